@@ -1,0 +1,1 @@
+"""Reductions, masks, spectra and comparisons: numbers only."""

@@ -1,0 +1,1 @@
+"""FITS files, Zarr stores and the run file."""

@@ -1,0 +1,1 @@
+"""Units, bands, emission laws and the sky model, as plain frozen data."""

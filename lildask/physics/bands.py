@@ -1,0 +1,188 @@
+"""A frequency band, reduced to a few quadrature nodes and its response to spectral lines."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lildask.errors import LildaskError
+from lildask.physics.constants import LIGHT_SPEED, LINES, Floats, mjy_per_rj, rj_per_cmb
+
+QUADRATURE_NODES = 24
+# A line is seen only where the transmission is above this share of its peak.
+_EDGE_LEVEL = 0.01
+_SAME_LINE_GHZ = 0.002
+
+
+@dataclass(frozen=True)
+class Band:
+    """One channel's bandpass and beam.
+
+    Build one with `at_frequency` or `from_table`.
+
+    Attributes
+    ----------
+    name
+        The channel's label, unique within a Dataset.
+    frequency
+        GHz. The reference of the νI_ν = constant convention for MJy/sr.
+    nodes, weights
+        A source of brightness T(ν) in K_RJ reads ``sum(weights * T(nodes))`` in K_CMB.
+    edges
+        GHz. The band sees no line outside them.
+    lines
+        Pairs of rest frequency (GHz) and response (K_CMB per K_RJ km/s).
+    fwhm
+        The beam in arcminutes, if known.
+    """
+
+    name: str
+    frequency: float
+    nodes: tuple[float, ...]
+    weights: tuple[float, ...]
+    edges: tuple[float, float]
+    lines: tuple[tuple[float, float], ...] = ()
+    fwhm: float | None = None
+
+    @classmethod
+    def at_frequency(
+        cls, name: str, frequency: float, *, bandwidth: float = 0.0, fwhm: float | None = None
+    ) -> Band:
+        """A single frequency, or a top hat in I_ν of full width `bandwidth`, both in GHz."""
+        if not 0.01 <= frequency <= 5000:
+            raise LildaskError(f"Band {name}: {frequency:g} GHz is outside 0.01 to 5000 GHz.")
+        if not 0 <= bandwidth < 2 * frequency:
+            raise LildaskError(
+                f"Band {name}: the bandwidth must lie between 0 and twice the frequency, "
+                f"not at {bandwidth:g} GHz."
+            )
+        if bandwidth:
+            grid = frequency + bandwidth * np.linspace(-0.5, 0.5, 2001)
+            return cls.from_table(name, grid, np.ones_like(grid), frequency=frequency, fwhm=fwhm)
+        centre = float(frequency)
+        weight = float(1 / rj_per_cmb(centre))
+        return cls(name, centre, (centre,), (weight,), (centre, centre), fwhm=fwhm)
+
+    @classmethod
+    def from_table(
+        cls,
+        name: str,
+        frequencies: ArrayLike,
+        transmission: ArrayLike,
+        *,
+        frequency: float | None = None,
+        fwhm: float | None = None,
+    ) -> Band:
+        """A band from its transmission to I_ν (as HFI's tables give it) against GHz.
+
+        Divide a transmission to brightness temperature (as LFI's) by ν² first. `frequency`
+        defaults to the transmission-weighted mean.
+        """
+        grid, passed = _clean_table(name, frequencies, transmission)
+        steps = np.diff(grid)
+        widths = (np.append(steps, 0) + np.insert(steps, 0, 0)) / 2
+        measure = passed * widths * grid**2
+        cmb_reading = np.sum(measure * rj_per_cmb(grid))
+        mean = float(np.average(grid, weights=passed * widths))
+        if not 0.01 <= mean <= 5000:
+            raise LildaskError(
+                f"Band {name}: the bandpass is centred on {mean:g} GHz, outside 0.01 to "
+                "5000 GHz. Check its frequency unit."
+            )
+        nodes, weights = _gauss_rule(grid, measure / cmb_reading)
+        inside = grid[passed >= _EDGE_LEVEL * passed.max()]
+        edges = (float(inside[0]), float(inside[-1]))
+        ghz_per_km_s = 1e3 / LIGHT_SPEED
+        lines = tuple(
+            (line, float(np.interp(line, grid, passed) * line**3 * ghz_per_km_s / cmb_reading))
+            for line in LINES.values()
+            if edges[0] <= line <= edges[1]
+        )
+        centre = mean if frequency is None else float(frequency)
+        return cls(name, centre, tuple(nodes.tolist()), tuple(weights.tolist()), edges, lines, fwhm)
+
+    def integrate(self, brightness: Callable[[Floats], Floats]) -> Floats:
+        """K_CMB read from a source; `brightness` maps GHz to K_RJ along its last axis."""
+        return np.sum(brightness(np.array(self.nodes)) * np.array(self.weights), axis=-1)
+
+    def line_response(self, frequency: float) -> float:
+        """K_CMB per K_RJ km/s of a narrow line. A band of no width sees no line."""
+        for line, response in self.lines:
+            if abs(line - frequency) < _SAME_LINE_GHZ:
+                return response
+        if self.edges[0] < frequency < self.edges[1]:
+            raise LildaskError(
+                f"Band {self.name} carries no response for a line at {frequency:g} GHz. "
+                f"Name one of {', '.join(LINES)}, or give the component's `responses` band by band."
+            )
+        return 0.0
+
+    @property
+    def cmb_per_rj(self) -> float:
+        """K_CMB per K_RJ, for a source whose brightness temperature is flat across the band."""
+        return float(np.sum(self.weights))
+
+    @property
+    def cmb_per_mjy(self) -> float:
+        """K_CMB per MJy/sr, for a source of constant νI_ν, quoted at `frequency`."""
+        return float(self.integrate(lambda ghz: self.frequency / ghz / mjy_per_rj(ghz)))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The band as JSON types."""
+        return asdict(self) | {
+            "nodes": list(self.nodes),
+            "weights": list(self.weights),
+            "edges": list(self.edges),
+            "lines": [list(pair) for pair in self.lines],
+        }
+
+    @classmethod
+    def from_dict(cls, fields: Mapping[str, Any]) -> Band:
+        """The inverse of `to_dict`."""
+        tuples = {key: tuple(fields[key]) for key in ("nodes", "weights", "edges")}
+        lines = tuple((line, response) for line, response in fields["lines"])
+        return cls(**{**fields, **tuples, "lines": lines})
+
+
+def _clean_table(
+    name: str, frequencies: ArrayLike, transmission: ArrayLike
+) -> tuple[Floats, Floats]:
+    grid, passed = np.asarray(frequencies, dtype=float), np.asarray(transmission, dtype=float)
+    if grid.ndim != 1 or grid.shape != passed.shape:
+        raise LildaskError(f"Band {name}: frequency and transmission must be two equal columns.")
+    if not (np.isfinite(grid).all() and np.isfinite(passed).all()) or (grid < 0).any():
+        raise LildaskError(
+            f"Band {name}: the bandpass holds NaN, infinity or a negative frequency."
+        )
+    order = np.argsort(grid, kind="stable")
+    order = order[grid[order] > 0]
+    grid, passed = grid[order], passed[order]
+    if np.unique(grid).size < 2 or passed.max() <= 0:
+        raise LildaskError(
+            f"Band {name}: the bandpass needs two frequencies and some transmission."
+        )
+    # Measured wings scatter about zero; more than that is a table in decibels, or a mistake.
+    if passed.min() < -0.05 * passed.max():
+        raise LildaskError(f"Band {name}: the transmission is negative. Give it on a linear scale.")
+    return grid, np.maximum(passed, 0)
+
+
+def _gauss_rule(grid: Floats, measure: Floats) -> tuple[Floats, Floats]:
+    """Gauss quadrature in ln ν for a discrete measure, by Lanczos and Golub-Welsch."""
+    grid, inverse = np.unique(grid[measure > 0], return_inverse=True)
+    measure = np.bincount(inverse, measure[measure > 0]).astype(float)
+    if grid.size <= QUADRATURE_NODES:
+        return grid, measure
+    log_grid = np.log(grid)
+    basis = np.sqrt(measure / measure.sum())[None, :]
+    while len(basis) < QUADRATURE_NODES:
+        vector = log_grid * basis[-1]
+        for _ in range(2):  # one pass leaves rounding errors that grow
+            vector -= basis.T @ (basis @ vector)
+        basis = np.vstack([basis, vector / np.linalg.norm(vector)])
+    log_nodes, vectors = np.linalg.eigh((basis * log_grid) @ basis.T)
+    return np.exp(log_nodes), measure.sum() * vectors[0] ** 2

@@ -1,0 +1,83 @@
+"""The named sky models. Seven channels, six parameters and CO appear only here."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from lildask.errors import LildaskError, unknown
+from lildask.physics.model import Model
+from lildask.physics.model_spec import model_from_dict
+
+_CMB = {"name": "cmb", "sed": "cmb"}
+_CO = {
+    "name": "co",
+    "sed": "lines",
+    "lines": {"CO 1-0": 1.0, "CO 2-1": 0.595, "CO 3-2": 0.297},
+    "select": 2.7,
+}
+_LOWFREQ = {
+    "name": "lowfreq",
+    "sed": "power_law",
+    "reference": "30 GHz",
+    "beta": {"min": -5.0, "max": -1.0},
+    "faint": {
+        "channels": ["30 GHz", "44 GHz"],
+        "threshold": "1 mK_CMB",
+        "beta": {"min": -3.5, "max": -2.5},
+        "hidden_above": "120 GHz",
+    },
+}
+_MODIFIED_BLACKBODY = {"name": "dust", "sed": "modified_blackbody", "reference": "353 GHz"}
+_DUST = _MODIFIED_BLACKBODY | {
+    "beta": {"min": 0.0, "max": 4.0},
+    "temperature": "18 K",
+    "faint": {
+        "channels": ["353 GHz", "217 GHz"],
+        "threshold": "10 mK_CMB",
+        "beta": {"min": 1.0, "max": 2.0},
+        "hidden_below": "85 GHz",
+    },
+}
+_UP_TO_353 = {"frequency_range": [0.0, 420.0], "cmb_guess": [100.0, 143.0, 217.0]}
+
+_PRESETS: dict[str, dict[str, Any]] = {
+    # Equation 1 and section 2.1 of Khatri (2015).
+    "lil": _UP_TO_353 | {"components": [_CMB, _LOWFREQ, _DUST, _CO]},
+    # Its conclusion 2. The component has two parameters; 4.6 is to them what 2.7 is to one.
+    "lil-select-lowfreq": _UP_TO_353
+    | {"components": [_CMB, _LOWFREQ | {"select": 4.6, "drop_below": "55 GHz"}, _DUST, _CO]},
+    # Its conclusion 5. Four channels leave nothing to choose by unless the index has a prior.
+    "sz-or-co": {
+        "frequency_range": [95.0, 420.0],
+        "components": [
+            _CMB,
+            _MODIFIED_BLACKBODY | {"beta": {"mean": 1.6, "sigma": 0.15}, "temperature": "18 K"},
+            {"name": "sz", "sed": "thermal_sz", "select": 2.7, "rivals": "sz-or-co"},
+            _CO | {"rivals": "sz-or-co"},
+        ],
+    },
+    "lil-dust-temperature": {
+        "components": [
+            _CMB,
+            _LOWFREQ,
+            _MODIFIED_BLACKBODY
+            | {"beta": {"min": 1.0, "max": 2.5}, "temperature": {"min": "10 K", "max": "35 K"}},
+            _CO,
+        ],
+    },
+}
+
+PRESETS = tuple(_PRESETS)
+
+
+def resolve_model(model: Model | Mapping[str, Any] | str) -> Model:
+    """A model from itself, from its stored form, or from a preset's name."""
+    if isinstance(model, Model):
+        return model
+    if isinstance(model, Mapping):
+        return model_from_dict(model)
+    if not isinstance(model, str):
+        raise LildaskError(f"`model` must be a preset's name or a lildask.Model, not {model!r}.")
+    name = model.strip().lower()
+    if name not in _PRESETS:
+        raise unknown("model", model, PRESETS)
+    return model_from_dict({"name": name, **_PRESETS[name]})

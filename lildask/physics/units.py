@@ -1,0 +1,119 @@
+"""Units as people spell them, and their conversion to K_CMB through a band."""
+
+import math
+import re
+import unicodedata
+from dataclasses import dataclass
+from typing import Literal
+
+from lildask.errors import LildaskError
+from lildask.physics.bands import Band
+from lildask.physics.constants import GHZ_PER_INVERSE_CM
+
+_PREFIXES = {
+    "": 1.0,
+    "p": 1e-12,
+    "pico": 1e-12,
+    "n": 1e-9,
+    "nano": 1e-9,
+    "u": 1e-6,
+    "mu": 1e-6,
+    "micro": 1e-6,
+    "m": 1e-3,
+    "milli": 1e-3,
+    "k": 1e3,
+    "kilo": 1e3,
+    "mega": 1e6,
+    "g": 1e9,
+}
+_PREFIX = f"(?P<prefix>{'|'.join(_PREFIXES)})"
+_KELVIN = re.compile(
+    _PREFIX
+    + r"k(?:elvin)?(?:(?:t?cmb|thermo(?:dynamic)?)|(?P<rj>rj|rayleighjeans|ant(?:enna)?|b))?"
+)
+_JANSKY = re.compile(_PREFIX + r"(?:jy|jansky)(?:(?:/|per)(?:sr|ster(?:adian)?)|sr\^?1)")
+_NUMBER = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*", re.DOTALL)
+
+_GHZ = {"hz": 1e-9, "khz": 1e-6, "mhz": 1e-3, "ghz": 1.0, "thz": 1e3} | dict.fromkeys(
+    ("cm-1", "cm^-1", "1/cm", "/cm", "invcm"), GHZ_PER_INVERSE_CM
+)
+_ARCMIN = {
+    **dict.fromkeys(("arcsec", "arcsecond", "arcseconds", '"', "′′"), 1 / 60),
+    **dict.fromkeys(("arcmin", "arcminute", "arcminutes", "amin", "'", "′"), 1.0),
+    **dict.fromkeys(("deg", "degree", "degrees", "°"), 60.0),
+    **dict.fromkeys(("rad", "radian", "radians"), 10800 / math.pi),
+}
+
+
+@dataclass(frozen=True)
+class Unit:
+    """`scale` times the base unit `kind`."""
+
+    kind: Literal["K_CMB", "K_RJ", "MJy/sr"]
+    scale: float = 1.0
+
+    def to_cmb(self, band: Band) -> float:
+        """K_CMB per one of this unit, in `band`."""
+        if self.kind == "K_CMB":
+            return self.scale
+        return self.scale * (band.cmb_per_rj if self.kind == "K_RJ" else band.cmb_per_mjy)
+
+
+def parse_unit(text: str) -> Unit:
+    """Read a brightness unit in any letter case. A bare kelvin is thermodynamic.
+
+    Before K, M means milli. Before Jy it means mega, unless the spelling is exactly ``mJy``.
+    """
+    plain = _normalise(text)
+    squeezed = re.sub(r"[\s_,.(){}\[\]$\\-]", "", plain.lower())
+    if match := _KELVIN.fullmatch(squeezed):
+        return Unit("K_RJ" if match["rj"] else "K_CMB", _PREFIXES[match["prefix"]])
+    if match := _JANSKY.fullmatch(squeezed):
+        is_mega = match["prefix"] == "m" and "mJy" not in plain
+        return Unit("MJy/sr", 1.0 if is_mega else _PREFIXES[match["prefix"]] / 1e6)
+    raise LildaskError(
+        f"Unknown unit {text!r}. Use K_CMB, K_RJ or MJy/sr, with any prefix, such as uK_CMB."
+    )
+
+
+def split_quantity(text: str, example: str) -> tuple[float, str]:
+    """The number and the unit of a text such as `example`."""
+    match = _NUMBER.fullmatch(_normalise(text)) if isinstance(text, str) else None
+    if not match or not match[2] or match[2][0] in ",." or not math.isfinite(float(match[1])):
+        raise LildaskError(f'{text!r} is not a number with a unit, such as "{example}".')
+    return float(match[1]), match[2]
+
+
+def parse_brightness(text: str) -> tuple[float, Unit]:
+    """The number and the unit of a text such as "6 uK_CMB"."""
+    value, unit = split_quantity(text, "6 uK_CMB")
+    return value, parse_unit(unit)
+
+
+def parse_frequency(text: str) -> float:
+    """GHz, from a text such as "30 GHz"."""
+    return _convert(text, _GHZ, "30 GHz")
+
+
+def parse_angle(text: str) -> float:
+    """Arcminutes, from a text such as "5arcmin" or "1 deg"."""
+    return _convert(text, _ARCMIN, "5 arcmin")
+
+
+def parse_temperature(text: str) -> float:
+    """Kelvin, from a text such as "18 K"."""
+    return _convert(text, {"k": 1.0, "kelvin": 1.0}, "18 K")
+
+
+def _convert(text: str, factors: dict[str, float], example: str) -> float:
+    value, unit = split_quantity(text, example)
+    factor = factors.get(unit.lower().replace(" ", ""))
+    if factor is None:
+        raise LildaskError(f'Unknown unit {unit!r} in {text!r}. Write it like "{example}".')
+    return value * factor
+
+
+def _normalise(text: str) -> str:
+    """Fold the micro sign, superscripts and typographic minus signs to ASCII."""
+    folded = unicodedata.normalize("NFKC", text)
+    return folded.replace("μ", "u").replace("Μ", "u").replace("−", "-")

@@ -1,0 +1,261 @@
+"""The variables and attributes of lildask's Datasets, in one table."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from lildask._version import __version__
+from lildask.errors import LildaskError
+from lildask.physics.bands import Band
+from lildask.physics.model import Model
+from lildask.physics.presets import resolve_model
+from lildask.solver.flags import Flag
+
+FORMAT_VERSION = 1
+MAX_NSIDE = 16384
+MAX_CHANNELS = 256
+STOKES = ("Q", "U")
+FRAMES = ("galactic", "ecliptic", "equatorial", "unknown")
+
+_DGGS_CONVENTION = {"uuid": "7b255807-140c-42ca-97f6-7a1cfecdbc38", "name": "dggs"}
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One row of the table. `dims` includes ``stokes``, which only polarized Datasets have.
+
+    `role` says what kind of number it is, and so how pixels combine: value, variance, covariance,
+    sigma, hits, statistic or flags.
+    """
+
+    dims: tuple[str, ...]
+    units: str
+    long_name: str
+    role: str = "value"
+    dtype: str = "float32"
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        attrs: dict[str, Any] = {
+            "units": self.units,
+            "long_name": self.long_name,
+            "role": self.role,
+        }
+        if self.role == "flags":
+            attrs["flag_masks"] = [flag.value for flag in Flag]
+            attrs["flag_meanings"] = " ".join(str(flag.name).lower() for flag in Flag)
+        return attrs
+
+    def wrap(self, data: Any) -> xr.Variable:
+        """Label an array, which has a ``stokes`` axis if it has room for one."""
+        polarized = data.ndim == len(self.dims)
+        dims = [dim for dim in self.dims if polarized or dim != "stokes"]
+        cast = data if data.dtype == self.dtype else data.astype(self.dtype)
+        return xr.Variable(dims, cast, self.attrs)
+
+
+_SKY = ("stokes", "channel", "pix")
+_MAP = ("stokes", "pix")
+
+MAPS = {
+    "signal": Variable(_SKY, "K_CMB", "sky signal"),
+    "variance": Variable(_SKY, "K_CMB^2", "noise variance", "variance"),
+    "qu_covariance": Variable(_SKY[1:], "K_CMB^2", "noise covariance of Q and U", "covariance"),
+    "hits": Variable(_SKY[1:], "1", "number of observations", "hits"),
+    "split_signal": Variable(("split", *_SKY), "K_CMB", "sky signal in each half of the data"),
+    "split_variance": Variable(("split", *_SKY), "K_CMB^2", "noise of each half", "variance"),
+}
+
+_FIT_STATISTICS = {
+    "chi2": Variable(("pix",), "1", "χ² of the chosen model", "statistic"),
+    "dof": Variable(("pix",), "1", "degrees of freedom of the chosen model", "statistic"),
+    "iterations": Variable(("pix",), "1", "iterations of the longest search", "statistic", "uint8"),
+    "flags": Variable(("pix",), "1", "fit flags", "flags", "uint8"),
+}
+
+
+def fit_variables(model: Model, *, select: bool, splits: bool = False) -> dict[str, Variable]:
+    """The variables that fitting `model` gives."""
+    table: dict[str, Variable] = {}
+    for component in model.components:
+        name, unit = component.name, component.law.unit
+        reference = getattr(component.law, "reference", None)
+        label = f"{name} amplitude" + (f" at {reference:g} GHz" if reference else "")
+        fitted = {name: Variable(_MAP, unit, label)} | {
+            f"{name}_{p.name}": Variable(("pix",), p.unit, f"{name} {p.name}")
+            for p in component.varying
+        }
+        for key, row in fitted.items():
+            meaning = f"standard deviation of the {row.long_name}"
+            table |= {key: row, f"{key}_sigma": Variable(row.dims, row.units, meaning, "sigma")}
+        if select and component.select is not None:
+            meaning = f"χ² without {name} minus χ² with it"
+            table[f"{name}_delta_chi2"] = Variable(("pix",), "1", meaning, "statistic")
+        if splits:
+            table[f"{name}_half_sum"] = Variable(_MAP, unit, f"half-sum of the {label}")
+            table[f"{name}_half_difference"] = Variable(
+                _MAP, unit, f"half-difference of the {label}"
+            )
+            meaning = f"standard deviation of the half-sum and half-difference of the {label}"
+            table[f"{name}_half_sigma"] = Variable(_MAP, unit, meaning, "sigma")
+    return table | _FIT_STATISTICS
+
+
+def sky_attrs(kind: str, nside: int, frame: str) -> dict[str, Any]:
+    """The attributes that every Dataset on the sphere has. `kind` is maps, fit or mask."""
+    return {
+        "kind": kind,
+        "format_version": FORMAT_VERSION,
+        "lildask_version": __version__,
+        "nside": int(nside),
+        "frame": frame,
+        "zarr_conventions": [dict(_DGGS_CONVENTION)],
+        "dggs": {
+            "name": "healpix",
+            "refinement_level": int(nside).bit_length() - 1,
+            "indexing_scheme": "nested",
+            "spatial_dimension": "pix",
+        },
+    }
+
+
+def maps_dataset(
+    arrays: Mapping[str, Any], bands: Sequence[Band], *, frame: str = "galactic"
+) -> xr.Dataset:
+    """A lazy maps Dataset from NESTED arrays in K_CMB, named and shaped as in `MAPS`."""
+    dataset = xr.Dataset({name: MAPS[name].wrap(data) for name, data in arrays.items()})
+    dataset.attrs = sky_attrs("maps", nside_of(dataset), frame)
+    if "stokes" in dataset.dims:
+        dataset = dataset.assign_coords(stokes=labels("stokes", STOKES, "Stokes parameter"))
+    return chunk_by_patch(with_bands(dataset, bands))
+
+
+def labels(dim: str, names: Sequence[str], long_name: str) -> xr.Variable:
+    """A string coordinate. Zarr 3 specifies only strings of variable length: object dtype."""
+    return xr.Variable(dim, np.array(names, dtype=object), {"units": "1", "long_name": long_name})
+
+
+def with_bands(dataset: xr.Dataset, bands: Sequence[Band]) -> xr.Dataset:
+    """Label the channels, and record their bands and beams."""
+    names = [band.name for band in bands]
+    if len(set(names)) < len(names):
+        raise LildaskError(f"Each channel needs a name of its own, but they are {names}.")
+    labelled = dataset.assign_coords(channel=labels("channel", names, "band"))
+    return labelled.assign_attrs(bands=[band.to_dict() for band in bands])
+
+
+def bands_of(dataset: xr.Dataset) -> tuple[Band, ...]:
+    """The bands in channel order. They are found by name, so they follow `sel` and `isel`."""
+    known = {fields["name"]: Band.from_dict(fields) for fields in dataset.attrs.get("bands", ())}
+    names = (
+        [str(name) for name in dataset["channel"].values] if "channel" in dataset.dims else known
+    )
+    if not known or not set(names) <= set(known):
+        raise LildaskError(
+            "This Dataset does not say what its bands are. Make it with lildask.open_maps or "
+            "lildask.from_arrays, and keep its attributes."
+        )
+    return tuple(known[name] for name in names)
+
+
+def model_of(fit: xr.Dataset) -> Model:
+    """The model that a fit's variables follow."""
+    model = resolve_model(fit.attrs["model"])
+    return model.for_polarization() if "stokes" in fit.dims else model
+
+
+def fixed_map_name(component: str, parameter: str) -> str:
+    """The maps variable, (pix,), that holds a parameter which the model reads from a map."""
+    return f"fixed_{component}_{parameter}"
+
+
+def nside_of(data: xr.Dataset | xr.DataArray) -> int:
+    """The nside of a full sky along ``pix``."""
+    count = data.sizes.get("pix", 0)
+    nside = round((count / 12) ** 0.5)
+    if nside < 1 or 12 * nside**2 != count or nside & (nside - 1):
+        raise LildaskError(
+            f"{count} pixels are not a whole HEALPix sky: 12 × nside², with nside a power of 2. "
+            "Mark pixels that you do not have as NaN."
+        )
+    return nside
+
+
+def default_chunk(nside: int) -> int:
+    """Pixels in a chunk: enough to dwarf a task's overhead, few enough to stream in memory."""
+    return min(nside**2, 4**9 if nside <= 2048 else 4**10)
+
+
+def chunk_by_patch(dataset: xr.Dataset, *, at_least: int = 1) -> xr.Dataset:
+    """Make every chunk hold all channels of the same 4^k pixels, `at_least` that many.
+
+    Chunks that already do so are kept. Nothing is computed.
+    """
+    nside = nside_of(dataset)
+    on_sky = {name: array.variable for name, array in dataset.items() if "pix" in array.dims}
+    sizes = {size for array in on_sky.values() for size in array.chunksizes.get("pix", ())}
+    size = max(sizes, default=0)
+    is_patch = 0 < size <= nside**2 and size & (size - 1) == 0 and size.bit_length() % 2 == 1
+    size = max(size if is_patch else default_chunk(nside), at_least)
+    changed = {}
+    for name, array in on_sky.items():
+        shape = tuple(size if dim == "pix" else array.sizes[dim] for dim in array.dims)
+        chunks = da.core.normalize_chunks(shape, array.shape)
+        if array.chunks != chunks:
+            changed[name] = array.copy(data=_chunked(array.data, chunks)).drop_encoding()
+    return dataset.assign(changed)
+
+
+def _chunked(data: Any, chunks: tuple[tuple[int, ...], ...]) -> Any:
+    if isinstance(data, da.Array):
+        return data.rechunk(chunks)
+    # Hashing the array for a name, or copying it, would take as long as fitting it.
+    return da.from_array(_Uncopied(data), chunks, name=False, meta=data[:0], asarray=False)
+
+
+@dataclass(frozen=True)
+class _Uncopied:
+    """An array that dask slices when it computes, where it would copy a plain one at once."""
+
+    array: Any
+
+    shape = property(lambda self: self.array.shape)
+    dtype = property(lambda self: self.array.dtype)
+    ndim = property(lambda self: self.array.ndim)
+
+    def __getitem__(self, key: Any) -> Any:
+        return self.array[key]
+
+
+def require_kind(dataset: object, kind: str, needed: Sequence[str]) -> None:
+    """Refuse anything but a Dataset that has the variables `needed`."""
+    if not isinstance(dataset, xr.Dataset):
+        raise LildaskError(f"Expected a {kind} Dataset, not {type(dataset).__name__}.")
+    if missing := [name for name in needed if name not in dataset]:
+        found = dataset.attrs.get("kind", "something else")
+        raise LildaskError(
+            f"Expected a {kind} Dataset, but this one (kind: {found}) has no {', '.join(missing)}."
+        )
+
+
+def validate_maps(maps: xr.Dataset) -> None:
+    """Refuse a Dataset whose variables do not match `MAPS`."""
+    require_kind(maps, "maps", ("signal", "variance"))
+    if "stokes" in maps.dims and tuple(maps["stokes"].values) != STOKES:
+        raise LildaskError("The `stokes` dimension must hold Q and U, in that order.")
+    for name in MAPS.keys() & maps.keys():
+        row, array = MAPS[name], maps[name]
+        dims = [dim for dim in row.dims if dim != "stokes" or "stokes" in maps.dims]
+        if set(array.dims) != set(dims):
+            raise LildaskError(f"`{name}` must have dimensions {dims}, not {list(array.dims)}.")
+        if array.attrs.get("units", row.units) != row.units:
+            raise LildaskError(
+                f"`{name}` must be in {row.units}, not {array.attrs['units']}. "
+                "lildask.from_arrays converts units."
+            )
+    if nside_of(maps) > MAX_NSIDE or maps.sizes["channel"] > MAX_CHANNELS:
+        raise LildaskError(f"The limits are nside {MAX_NSIDE} and {MAX_CHANNELS} channels.")

@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: the two engines, model selection and Fisher errors."""

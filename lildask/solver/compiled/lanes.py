@@ -1,0 +1,242 @@
+"""SIMD vectors for numba: one value for each of `LANES` pixels.
+
+Left to itself, LLVM vectorises a loop only when its sizes are known at compile time. With these
+types the kernels are plain loops over channels and parameters, whose every operation is a vector
+instruction on any CPU, and one compilation serves every model.
+
+``Lanes`` has ``+ - * /`` and comparisons, with itself or a number. Comparisons give a ``Mask``,
+which has ``& | ~``. A ``LaneArray`` holds ``Lanes``, and is indexed by one or two integers.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+#: Several registers wide, which hides the latency of each instruction and the cost of a loop.
+LANES = 32
+#: Bytes. Lane arrays start on a cache line.
+ALIGNMENT = 64
+
+_DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+_VECTOR = ir.VectorType(_DOUBLE, LANES)
+_BITS = ir.VectorType(ir.IntType(1), LANES)
+_POINTER_AND_STRIDE = ir.LiteralStructType([_DOUBLE.as_pointer(), _INT64])
+
+#: For kernels that other kernels call. They allocate nothing, so they count no references.
+kernel: Callable[[Any], Any] = njit(
+    _nrt=False, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True
+)
+
+
+class _LanesType(types.Type):
+    pass
+
+
+class _MaskType(types.Type):
+    pass
+
+
+class _LaneArrayType(types.Type):
+    pass
+
+
+_lanes, _mask, _array = _LanesType("Lanes"), _MaskType("Mask"), _LaneArrayType("LaneArray")
+
+
+def _register(kind: type, machine_type: ir.Type) -> None:
+    register_model(kind)(lambda manager, own: models.PrimitiveModel(manager, own, machine_type))
+
+
+_register(_LanesType, _VECTOR)
+_register(_MaskType, _BITS)
+_register(_LaneArrayType, _POINTER_AND_STRIDE)
+
+
+def _as_vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    if kind in (_lanes, _mask):
+        return value
+    number = context.cast(builder, value, kind, types.float64)
+    first = builder.insert_element(_VECTOR(ir.Undefined), number, _INT32(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INT32, LANES)(None))
+
+
+def _on_vectors(emit: Callable[..., Any]) -> Callable[..., Any]:
+    """A code generator that broadcasts the numbers among its arguments, then calls `emit`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(_as_vector(context, builder, *pair) for pair in pairs))
+
+    return generate
+
+
+def _binary(symbol: Any, operand: Any, result: Any, emit: Callable[..., Any]) -> None:
+    type_callable(symbol)(lambda _: lambda a, b: result if operand in (a, b) else None)
+    for kinds in ((operand, operand), (operand, types.Number), (types.Number, operand)):
+        lower_builtin(symbol, *kinds)(_on_vectors(emit))
+
+
+def _unary(symbol: Any, operand: Any, emit: Callable[..., Any]) -> None:
+    type_callable(symbol)(lambda _: lambda a: operand if a == operand else None)
+    lower_builtin(symbol, operand)(_on_vectors(emit))
+
+
+def _llvm(builder: Any, name: str, value: Any) -> Any:
+    kind = ir.FunctionType(_VECTOR, [_VECTOR])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64")
+    return builder.call(function, [value])
+
+
+for _name, _opcode in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    for _symbol in (getattr(operator, _name), getattr(operator, f"i{_name}")):
+        # "contract" lets a product and a sum fuse. Nothing is reordered.
+        _binary(
+            _symbol,
+            _lanes,
+            _lanes,
+            lambda b, *x, op=_opcode: getattr(b, op)(*x, flags=["contract"]),
+        )
+for _name, _sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items():
+    _binary(getattr(operator, _name), _lanes, _mask, lambda b, *x, op=_sign: b.fcmp_ordered(op, *x))
+_binary(operator.and_, _mask, _mask, lambda builder, a, b: builder.and_(a, b))
+_binary(operator.or_, _mask, _mask, lambda builder, a, b: builder.or_(a, b))
+_unary(operator.invert, _mask, lambda builder, a: builder.xor(a, _BITS([1] * LANES)))
+_unary(operator.neg, _lanes, lambda builder, a: builder.fneg(a))
+_unary(abs, _lanes, lambda builder, a: _llvm(builder, "fabs", a))
+
+
+@intrinsic
+def splat(_: Any, number: Any) -> Any:
+    """`number` in every lane."""
+    return _lanes(number), _on_vectors(lambda builder, vector: vector)
+
+
+@intrinsic
+def sqrt(_: Any, value: Any) -> Any:
+    return _lanes(value), _on_vectors(lambda builder, vector: _llvm(builder, "sqrt", vector))
+
+
+@intrinsic
+def where(_: Any, mask: Any, chosen: Any, other: Any) -> Any:
+    return _lanes(mask, chosen, other), _on_vectors(lambda builder, *all_: builder.select(*all_))
+
+
+@intrinsic
+def bits(_: Any, mask: Any) -> Any:
+    """An integer with bit i set where lane i is true, so 0 if none is."""
+
+    def emit(builder: Any, value: Any) -> Any:
+        return builder.zext(builder.bitcast(value, ir.IntType(LANES)), _INT64)
+
+    return types.int64(mask), _on_vectors(emit)
+
+
+@intrinsic
+def lowest_bit(_: Any, number: Any) -> Any:
+    """The position of the lowest bit that is set."""
+    return number(number), lambda c, builder, s, values: builder.cttz(values[0], cgutils.true_bit)
+
+
+@intrinsic
+def lane_array(_: Any, memory: Any, stride: Any) -> Any:
+    """View an aligned float64 array as `Lanes`, `stride` of them to a step of the first index."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(memory)(context, builder, values[0]).data
+        view = builder.insert_value(_POINTER_AND_STRIDE(ir.Undefined), data, 0)
+        return builder.insert_value(view, values[1], 1)
+
+    return _array(memory, types.int64), generate
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """The address of the first lane of ``array[key]``, the first two arguments."""
+    (array, key), kind = values[:2], signature.args[1]
+    if isinstance(kind, types.BaseTuple):
+        pairs = zip(cgutils.unpack_tuple(builder, key), kind, strict=True)
+        row, column = (context.cast(builder, *pair, types.int64) for pair in pairs)
+        position = builder.add(builder.mul(row, builder.extract_value(array, 1)), column)
+    else:
+        position = context.cast(builder, key, kind, types.int64)
+    return builder.gep(builder.extract_value(array, 0), [builder.mul(position, _INT64(LANES))])
+
+
+def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    address = builder.bitcast(_address(context, builder, signature, values), _VECTOR.as_pointer())
+    return builder.load(address, align=ALIGNMENT)
+
+
+def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    address = builder.bitcast(_address(context, builder, signature, values), _VECTOR.as_pointer())
+    builder.store(_as_vector(context, builder, values[2], signature.args[2]), address, ALIGNMENT)
+    return context.get_dummy_value()
+
+
+type_callable(operator.getitem)(lambda _: lambda a, key: _lanes if a == _array else None)
+type_callable(operator.setitem)(lambda _: lambda a, key, value: types.none if a == _array else None)
+for _key in (types.Integer, types.BaseTuple):
+    lower_builtin(operator.getitem, _array, _key)(_load)
+    lower_builtin(operator.setitem, _array, _key, types.Any)(_store)
+
+
+@intrinsic
+def get_lane(_: Any, array: Any, key: Any, lane: Any) -> Any:
+    """One lane of ``array[key]``."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(builder.gep(_address(context, builder, signature, values), values[2:]))
+
+    return types.float64(array, key, types.int64), generate
+
+
+@intrinsic
+def set_lane(_: Any, array: Any, key: Any, lane: Any, number: Any) -> Any:
+    """Set one lane of ``array[key]``."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, signature, values)
+        builder.store(values[3], builder.gep(address, [values[2]]))
+        return context.get_dummy_value()
+
+    return types.none(array, key, types.int64, types.float64), generate
+
+
+def _row_address(context: Any, builder: Any, signature: Any, values: Any) -> tuple[Any, Any]:
+    """The address of ``rows[row, first]``, the first three arguments, and the vector type there."""
+    kind = signature.args[0]
+    rows = context.make_array(kind)(context, builder, values[0])
+    address = cgutils.get_item_pointer(context, builder, kind, rows, values[1:3])
+    vector = ir.VectorType(context.get_data_type(kind.dtype), LANES)
+    return builder.bitcast(address, vector.as_pointer()), vector
+
+
+@intrinsic
+def load_run(_: Any, rows: Any, row: Any, first: Any) -> Any:
+    """``rows[row, first : first + LANES]`` of a C-ordered array of floats or booleans."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address, vector = _row_address(context, builder, signature, values)
+        run = builder.load(address, align=1)
+        if rows.dtype == types.boolean:
+            return builder.uitofp(run, _VECTOR)
+        return run if vector == _VECTOR else builder.fpext(run, _VECTOR)
+
+    return _lanes(rows, types.int64, types.int64), generate
+
+
+@intrinsic
+def store_run(_: Any, rows: Any, row: Any, first: Any, value: Any) -> Any:
+    """Set ``rows[row, first : first + LANES]`` of a C-ordered array of floats."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address, vector = _row_address(context, builder, signature, values)
+        run = values[3] if vector == _VECTOR else builder.fptrunc(values[3], vector)
+        builder.store(run, address, 1)
+        return context.get_dummy_value()
+
+    return types.none(rows, types.int64, types.int64, _lanes), generate

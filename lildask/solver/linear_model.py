@@ -1,0 +1,88 @@
+"""The model at given indices, and its Taylor expansion: equations 1 to 3 of Khatri (2015)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lildask.physics.constants import Floats
+from lildask.solver.observations import Observations
+from lildask.solver.tableau import add_up, normal_equations, solve_within_bounds
+from lildask.solver.tables import Booleans, Tables
+
+
+class Linearised(NamedTuple):
+    """The best amplitudes at fixed indices, and how χ² answers to the indices from there."""
+
+    amplitudes: Floats  # (column, pixel)
+    chi2: Floats  # (pixel,)
+    index_tableau: Floats  # (index + 1, index + 1, pixel), with the amplitudes adjusting
+
+
+def evaluate_curves(tables: Tables, indices: Floats) -> Floats:
+    """Each response and derivative at `indices`, shaped (curve, channel, pixel)."""
+    lower, upper = tables.lower[:, None], tables.upper[:, None]
+    scaled = (2 * indices - (lower + upper)) / (upper - lower)
+    basis = np.ones((len(tables.recipe), indices.shape[1]))
+    for term, (index, one_down, two_down) in enumerate(tables.recipe):
+        if two_down >= 0:
+            basis[term] = 2 * scaled[index] * basis[one_down] - basis[two_down]
+        elif index >= 0:
+            basis[term] = scaled[index] * basis[one_down]
+    curves = np.zeros((*tables.term_count.shape, indices.shape[1]))
+    for curve, counts in enumerate(tables.term_count):
+        seen = np.flatnonzero(counts)
+        for term in range(counts.max()):
+            channels = slice(seen[0], seen[-1] + 1)
+            coefficients = tables.coefficients[curve, channels, term, None]
+            curves[curve, channels] += coefficients * basis[tables.first_term[curve] + term]
+    return curves
+
+
+def expand(tables: Tables, observed: Observations, indices: Floats) -> Floats:
+    """Step 1: the columns of the linear model, then the data, in units of the noise."""
+    curves = evaluate_curves(tables, indices)
+    channels, stokes_count = curves.shape[1], tables.stokes_count
+    columns = np.zeros((len(curves) * stokes_count + 1, *observed.data.shape))
+    for stokes in range(stokes_count):
+        rows = slice(stokes * channels, (stokes + 1) * channels)
+        np.multiply(curves, observed.weight[rows], out=columns[stokes:-1:stokes_count, rows])
+    if stokes_count == 2:
+        columns[0:-1:2, channels:] = curves * observed.cross
+    columns[-1] = observed.data
+    return columns
+
+
+def chi_squared(columns: Floats, amplitudes: Floats) -> Floats:
+    """From the residuals: the tableau's own figure loses its digits on the Galactic plane."""
+    residuals = columns[-1] - add_up(columns[: len(amplitudes)] * amplitudes[:, None])
+    return add_up(residuals**2)
+
+
+def along_indices(tables: Tables, block: Floats, amplitudes: Floats) -> Floats:
+    """Turn a first axis of columns into one of indices: a derivative times its amplitude."""
+    stokes = np.arange(tables.stokes_count)
+    result = np.empty((len(tables.owner), *block.shape[1:]))
+    for index, owner in enumerate(tables.owner):
+        derivative = block[(len(tables.signed) + index) * tables.stokes_count + stokes]
+        result[index] = add_up(derivative * amplitudes[owner * tables.stokes_count + stokes, None])
+    return result
+
+
+def index_tableau(tables: Tables, tableau: Floats, amplitudes: Floats) -> Floats:
+    """The indices' own tableau, from the full one with the amplitudes swept in."""
+    half = np.concatenate([along_indices(tables, tableau, amplitudes), tableau[-1:]]).swapaxes(0, 1)
+    return np.concatenate([along_indices(tables, half, amplitudes), half[-1:]])
+
+
+def linearise(
+    tables: Tables, observed: Observations, included: Booleans, indices: Floats
+) -> Linearised:
+    """Steps 1 and 3: expand at `indices`, and solve the amplitudes within their signs."""
+    columns = expand(tables, observed, indices)
+    tableau = normal_equations(columns)
+    upper = np.where(included, np.inf, 0.0).repeat(tables.stokes_count, axis=0)
+    lower = np.where(tables.signed.repeat(tables.stokes_count)[:, None], -upper, 0.0)
+    amplitudes = solve_within_bounds(tableau, lower, upper)
+    return Linearised(
+        amplitudes, chi_squared(columns, amplitudes), index_tableau(tables, tableau, amplitudes)
+    )

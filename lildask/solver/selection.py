@@ -1,0 +1,135 @@
+"""Model selection, LIL-MS: section 4 of Khatri (2015), for any components."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lildask.physics.constants import Floats
+from lildask.solver.bounded import Minimum
+from lildask.solver.engines import NumpyEngine
+from lildask.solver.observations import Observations
+from lildask.solver.problem import Problem
+from lildask.solver.tables import Booleans
+
+
+class Selection(NamedTuple):
+    """The chosen model of each pixel, fitted to the `observed` data that it uses."""
+
+    observed: Observations
+    included: Booleans  # (component, pixel)
+    minimum: Minimum
+    delta_chi2: Floats  # (optional component, pixel); empty without selection
+
+
+def select_per_pixel(engine: NumpyEngine, observed: Observations, start: Floats) -> Selection:
+    """Fit every candidate model in every pixel, and keep the one that pays best."""
+    problem, count = engine.problem, start.shape[1]
+    minima: list[Minimum] = []
+    for position, candidate in enumerate(problem.candidates):
+        included = _everywhere(candidate, count)
+        parents = np.flatnonzero((problem.candidates[:position] >= candidate).all(axis=1))
+        if not (parents.size and engine.finds_optimum):
+            minima.append(engine.search(observed, included, start))
+            continue
+        # Where the larger model made no use of what this one lacks, their minima are the same.
+        parent = minima[parents[-1]]
+        differs = np.flatnonzero(present(problem, parent)[~candidate].any(axis=0))
+        minima.append(engine.revise(observed, included, parent, differs))
+    selection = _choose(engine, observed, minima)
+    if not problem.needed_with.any():
+        return selection
+    observed, dropped = _drop_channels(problem, observed, selection.included)
+    minimum = engine.revise(
+        observed, selection.included, selection.minimum, np.flatnonzero(dropped)
+    )
+    return selection._replace(observed=observed, minimum=minimum)
+
+
+def select_per_patch(engine: NumpyEngine, observed: Observations, start: Floats) -> Selection:
+    """Indices are shared over a patch, but each pixel chooses its own model.
+
+    The two alternate: indices with the largest model, models at those indices, indices with
+    those models. A component fitted to noise would otherwise pull on the indices.
+    """
+    problem, count = engine.problem, start.shape[1]
+    included = _everywhere(problem.candidates[0], count)
+    shared = engine.search(observed, included, start)
+    if len(problem.candidates) == 1:
+        return _choose(engine, observed, [shared])
+    for _ in range(2):
+        minima = [
+            _at_fixed_indices(engine, observed, _everywhere(candidate, count), shared)
+            for candidate in problem.candidates
+        ]
+        selection = _choose(engine, observed, minima)
+        kept, _ = _drop_channels(problem, observed, selection.included)
+        shared = engine.search(kept, selection.included, shared.indices)
+    iterations = np.maximum(shared.iterations, selection.minimum.iterations)
+    return selection._replace(observed=kept, minimum=shared._replace(iterations=iterations))
+
+
+def present(problem: Problem, minimum: Minimum) -> Booleans:
+    """Where each component has an amplitude other than zero."""
+    by_stokes = (len(problem.optional), problem.tables.stokes_count, -1)
+    return (minimum.amplitudes != 0).reshape(by_stokes).any(axis=1)
+
+
+def _choose(engine: NumpyEngine, observed: Observations, minima: list[Minimum]) -> Selection:
+    """The candidate of least χ² plus thresholds. A tie goes to the larger model: Δχ² ≥ 2.7."""
+    problem = engine.problem
+    objectives = [minimum.objective for minimum in minima]
+    penalties = problem.candidates @ problem.thresholds
+    # The last candidate is the smallest, and most pixels end with it.
+    chosen = Minimum(*(array.copy() for array in minima[-1]))
+    included = _everywhere(problem.candidates[-1], len(chosen.chi2))
+    least = objectives[-1] + penalties[-1]
+    for position in reversed(range(len(minima) - 1)):
+        score = objectives[position] + penalties[position]
+        wins = np.flatnonzero(score <= least)
+        least[wins] = score[wins]
+        included[:, wins] = problem.candidates[position, :, None]
+        for array, values in zip(chosen, minima[position], strict=True):
+            array[..., wins] = values[..., wins]
+    for minimum in minima:
+        np.maximum(chosen.iterations, minimum.iterations, out=chosen.iterations)
+        np.minimum(chosen.converged, minimum.converged, out=chosen.converged)
+    # An optional component that ends at zero is left out, whatever the threshold.
+    included &= present(problem, chosen) | ~problem.optional[:, None]
+    return Selection(observed, included, chosen, _delta_chi2(engine, objectives))
+
+
+def _delta_chi2(engine: NumpyEngine, objectives: list[Floats]) -> Floats:
+    problem = engine.problem
+    components = np.flatnonzero(problem.optional & problem.select)
+    deltas = np.empty((len(components), len(objectives[0])))
+    for delta, has in zip(deltas, problem.candidates.T[components], strict=True):
+        without, with_it = (
+            np.minimum.reduce([objectives[c] for c in np.flatnonzero(side)]) for side in (~has, has)
+        )
+        np.subtract(without, with_it, out=delta)
+    if engine.finds_optimum and problem.candidates[0].all():
+        np.maximum(deltas, 0, out=deltas)  # nested models: below zero is the search's tolerance
+    return deltas
+
+
+def _drop_channels(
+    problem: Problem, observed: Observations, included: Booleans
+) -> tuple[Observations, Booleans]:
+    """Leave out the channels that serve only absent components, where the rest suffice."""
+    if not problem.needed_with.any():
+        return observed, np.zeros(included.shape[1], dtype=bool)
+    dropped = problem.needed_with.T @ ~included
+    left = (observed.keeping(~dropped).weight > 0).sum(axis=0)
+    dropped &= left >= problem.data_needed(included)
+    return observed.keeping(~dropped), dropped.any(axis=0)
+
+
+def _at_fixed_indices(
+    engine: NumpyEngine, observed: Observations, included: Booleans, shared: Minimum
+) -> Minimum:
+    fit = engine.linearise(engine.tables, observed, included, shared.indices)
+    return shared._replace(amplitudes=fit.amplitudes, chi2=fit.chi2, objective=fit.chi2)
+
+
+def _everywhere(candidate: Booleans, count: int) -> Booleans:
+    return np.repeat(candidate[:, None], count, axis=1)

@@ -1,0 +1,1 @@
+"""The only callers of healpy and ducc0."""

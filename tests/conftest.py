@@ -1,0 +1,37 @@
+import os
+from contextlib import contextmanager
+from pathlib import Path
+
+import dask
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    """The folder of public maps and bandpasses. In CI its absence is a failure."""
+    if not SHARED_DATA.is_dir():
+        if os.environ.get("CI"):
+            pytest.fail(f"CI needs the public data in {SHARED_DATA}")
+        pytest.skip("the public data are not in ../shared/data")
+    return SHARED_DATA
+
+
+@pytest.fixture
+def no_compute():
+    """A context in which any dask computation fails the test."""
+
+    def refuse(*args, **kwargs):
+        pytest.fail("something was computed before it was asked for")
+
+    @contextmanager
+    def context():
+        with dask.config.set(scheduler=refuse):
+            yield
+
+    return context
