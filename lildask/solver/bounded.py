@@ -12,11 +12,14 @@ from lildask.solver.tableau import add_up, solve_within_bounds
 from lildask.solver.tables import Booleans, Integers, Tables
 
 MOST_ITERATIONS = 100
-#: A search ends when a step promises less than this in χ²: a hundredth of σ in any parameter.
-TOLERANCE = 1e-4
+#: A search ends when a step promises less than this in χ²: the paper's figure, or 0.03 σ.
+TOLERANCE = 1e-3
 #: Of the data's own sum of squares. Below it, χ² is rounding.
 ROUNDING = 1e-20
 SHORTENING = 0.4
+#: A step that leaves more than this share of χ² is checked for overshoot.
+SLOW = 0.5
+MOST_OVERSHOOT = 10.0
 
 
 class Minimum(NamedTuple):
@@ -48,7 +51,7 @@ def minimise(
 
     # The state of the search, one entry a patch.
     best = start[:, ::patch].copy()
-    step, trial = np.zeros_like(best), best.copy()
+    step, gradient, trial = np.zeros_like(best), np.zeros_like(best), best.copy()
     lowest, promise = np.full((2, best.shape[1]), np.inf)
     iterations = np.zeros(best.shape[1])
     rounding = ROUNDING * sum_patches(add_up(observed.data**2), patch)
@@ -61,9 +64,15 @@ def minimise(
         subset = observed if pixels.size == pixel_count else observed.take(pixels)
         fit = linearise(tables, subset, included[:, pixels], spread)
         objective = sum_patches(fit.chi2, patch) + prior_terms(tables, at)
-        new_step, new_promise = step_indices(tables, sum_patches(fit.index_tableau, patch), at)
+        tableau = with_priors(tables, sum_patches(fit.index_tableau, patch), at)
+        new_gradient = tableau[-1, :-1].copy()
+        slow = objective > SLOW * lowest[searching]
+        change = gradient[:, searching] - new_gradient
+        tableau[:-1, :-1] *= overshoot(tableau, step[:, searching] * slow, change)
+        new_step, new_promise = step_indices(tables, tableau, at)
 
         better = objective < lowest[searching]
+        gradient[:, searching[better]] = new_gradient[:, better]
         moved, kept = searching[better], better.repeat(patch)
         best[:, moved], lowest[moved] = at[:, better], objective[better]
         amplitudes[:, pixels[kept]], chi2[pixels[kept]] = fit.amplitudes[:, kept], fit.chi2[kept]
@@ -86,28 +95,43 @@ def minimise(
     )
 
 
+def with_priors(tables: Tables, tableau: Floats, indices: Floats) -> Floats:
+    """The indices' tableau, with the curvature and the pull of the Gaussian priors added."""
+    tableau, each = tableau.copy(), np.arange(len(indices))
+    weight = tables.prior_weight[:, None]
+    tableau[each, each] += weight
+    tableau[-1, :-1] += weight * (tables.prior_mean[:, None] - indices)
+    tableau[:-1, -1] = tableau[-1, :-1]
+    return tableau
+
+
+def overshoot(tableau: Floats, step: Floats, gradient_change: Floats) -> Floats:
+    """How much more χ² curved along the last step than the linear model says, from 1 up.
+
+    Where noise dwarfs a component the linear model is too flat, and full steps would swing
+    about the minimum for a hundred iterations.
+    """
+    expected = add_up(step * add_up(tableau[:-1, :-1] * step[:, None]))
+    found = add_up(step * gradient_change)
+    return np.where(found > expected, np.minimum(found / expected, MOST_OVERSHOOT), 1)
+
+
 def step_indices(tables: Tables, tableau: Floats, indices: Floats) -> tuple[Floats, Floats]:
     """Step 2: the best step of the linear model within the bounds, and the fall it promises.
 
     An index whose amplitude is zero has no gradient, and one on a bound whose gradient points
     outward has no room, so both sit the step out.
     """
-    each = np.arange(len(indices))
-    weight = tables.prior_weight[:, None]
-    curvature = tableau[:-1, :-1].copy()
-    curvature[each, each] += weight
-    gradient = tableau[-1, :-1] + weight * (tables.prior_mean[:, None] - indices)
-    tableau = tableau.copy()
-    tableau[:-1, :-1] = curvature
-    tableau[-1, :-1] = tableau[:-1, -1] = gradient
-    room = [(bound[:, None] - indices) * tables.is_free[:, None] for bound in _bounds(tables)]
+    curvature, gradient = tableau[:-1, :-1].copy(), tableau[-1, :-1].copy()
+    bounds = tables.lower, tables.upper
+    room = [(bound[:, None] - indices) * tables.is_free[:, None] for bound in bounds]
     step = solve_within_bounds(tableau, *room)
     return step, add_up(step * (2 * gradient - add_up(curvature * step[:, None])))
 
 
 def take_step(tables: Tables, indices: Floats, step: Floats) -> Floats:
     """`indices` plus `step`, landing exactly on a bound that the step reaches."""
-    lower, upper = (bound[:, None] for bound in _bounds(tables))
+    lower, upper = tables.lower[:, None], tables.upper[:, None]
     inside = np.where(step >= upper - indices, upper, indices + step)
     return np.where(step <= lower - indices, lower, inside)
 
@@ -122,10 +146,6 @@ def sum_patches(values: Floats, patch: int) -> Floats:
         return values
     runs = (*values.shape[:-1], values.shape[-1] // patch, patch)
     return np.ascontiguousarray(values).reshape(runs).sum(axis=-1)
-
-
-def _bounds(tables: Tables) -> tuple[Floats, Floats]:
-    return tables.lower, tables.upper
 
 
 def _pixels_of(patches: Integers, patch: int) -> Integers:

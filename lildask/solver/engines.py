@@ -1,13 +1,11 @@
 """One face for the methods and engines, so that model selection is written once."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from lildask.physics.constants import Floats
-from lildask.solver import bounded, fisher, linear_model, observations, paper
+from lildask.solver import bounded, fisher, linear_model, paper
 from lildask.solver.bounded import Minimum
 from lildask.solver.fisher import Errors
 from lildask.solver.observations import Observations
@@ -23,19 +21,12 @@ class NumpyEngine:
     tables: Tables
 
     #: Pixels at a time: enough to hide the cost of a call, few enough to stay in cache.
-    batch = 4096
+    batch = 8192
     #: Whether a minimum without a component is also the minimum of the model that lacks it.
     finds_optimum = True
 
     linearise = staticmethod(linear_model.linearise)
     curvature = staticmethod(fisher.curvature)
-
-    def observe(
-        self, signal: Any, variance: Any, covariance: Any, pixels: Integers
-    ) -> Observations:
-        """Whiten the `pixels` of a chunk."""
-        arrays = [a.take(pixels, axis=-1) for a in (signal, variance, covariance) if a is not None]
-        return observations.whiten(*arrays)
 
     def search(self, observed: Observations, included: Booleans, start: Floats) -> Minimum:
         """The minimum of every pixel, or patch."""
@@ -59,11 +50,6 @@ class NumpyEngine:
         free = np.broadcast_to(self.tables.is_free[:, None], minimum.indices.shape)
         matrix = self.curvature(self.tables, observed, included, minimum)
         return fisher.marginalise(matrix, free, prior_information(self.tables), self.problem.patch)
-
-    def store(self, targets: Sequence[Any], pixels: Integers, sources: Sequence[Any]) -> None:
-        """Put a batch's results at their `pixels` in the chunk's arrays."""
-        for target, source in zip(targets, sources, strict=True):
-            target[..., pixels] = source
 
 
 class PaperEngine(NumpyEngine):

@@ -12,6 +12,15 @@ from lildask.solver.tables import Booleans
 ABSURD = 1e29
 
 
+class Chunk(NamedTuple):
+    """The solver's input: float32, shaped (row, pixel), with no rows where it does not apply."""
+
+    signal: NDArray[np.float32]
+    variance: NDArray[np.float32]
+    covariance: NDArray[np.float32]  # (channel, pixel), of Q and U
+    fixed: NDArray[np.float32]  # (index read from a map, pixel)
+
+
 class Observations(NamedTuple):
     """Shaped (row, pixel). A missing datum has weight 0 and value 0.
 
@@ -37,24 +46,18 @@ def is_valid(signal: NDArray[Any], variance: NDArray[Any]) -> Booleans:
     return (np.abs(signal) < ABSURD) & (variance > 0) & (variance < ABSURD)
 
 
-def whiten(
-    signal: NDArray[Any], variance: NDArray[Any], covariance: NDArray[Any] | None = None
-) -> Observations:
-    """From signal and variance (stokes, channel, pixel) and the QU covariance (channel, pixel)."""
-    valid = is_valid(signal, variance)
-    signal = np.where(valid, signal, 0).astype(float)
-    variance = np.where(valid, variance, np.inf).astype(float)
-    slope = np.zeros(signal.shape[1:] if len(signal) == 2 else (0, signal.shape[2]))
-    if covariance is not None:
-        covariance = np.where(valid.all(axis=0), covariance, 0).astype(float)
-        with np.errstate(over="ignore", invalid="ignore"):
-            is_covariance = covariance**2 < variance[0] * variance[1]
-        variance[:, ~is_covariance] = np.inf
-        covariance[~is_covariance] = 0
-        slope = covariance / variance[0]
-        signal[1] -= slope * signal[0]
-        variance[1] -= slope * covariance
+def whiten(chunk: Chunk) -> Observations:
+    """Scale by the noise. A QU covariance that no noise could have makes both data missing."""
+    valid = is_valid(chunk.signal, chunk.variance)
+    signal = np.where(valid, chunk.signal, 0).astype(float)
+    variance = np.where(valid, chunk.variance, np.inf).astype(float)
+    pairs = len(chunk.covariance)
+    q, u = slice(0, pairs), slice(pairs, 2 * pairs)
+    covariance = np.where(valid[q] & valid[u], chunk.covariance, 0).astype(float)
+    sound = covariance**2 < variance[q] * variance[u]
+    slope = np.where(sound, covariance / variance[q], 0)
+    signal[u] -= slope * signal[q]
+    variance[u] = np.where(sound, variance[u] - slope * covariance, np.inf)
+    variance[q] = np.where(sound, variance[q], np.inf)
     weight = 1 / np.sqrt(variance)
-    rows = (-1, signal.shape[2])
-    cross = -slope * weight[1] if len(signal) == 2 else slope
-    return Observations((signal * weight).reshape(rows), weight.reshape(rows), cross)
+    return Observations(signal * weight, weight, -slope * weight[u])

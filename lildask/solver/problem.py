@@ -4,6 +4,7 @@ import itertools
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from lildask.physics.laws import Lines
 from lildask.physics.model import Component, Model, nearest_band
 from lildask.solver.linear_model import evaluate_curves
 from lildask.solver.paper import Colour, Guide
-from lildask.solver.tables import Booleans, Tables, build_tables
+from lildask.solver.tables import Booleans, Integers, Tables, build_tables
 
 METHODS = ("bounded", "paper")
 ENGINES = ("auto", "numba", "numpy")
@@ -31,17 +32,28 @@ class Rule:
     threshold: float
 
 
+class Choices(NamedTuple):
+    """The candidate models, and the terms on which one is chosen."""
+
+    candidates: Booleans  # (candidate, component), each before those nested in it
+    parents: Integers  # (candidate,): the nearest earlier one that holds it, or −1
+    penalties: Floats  # (candidate,): the fall in χ² that its optional components must pay
+    optional: Booleans  # (component,): is left out where it is zero
+    selected: Integers  # the components that get a Δχ²
+    least_delta: Floats  # (selected,): 0 if leaving it out cannot lower χ², else −∞
+    needed_with: Booleans  # (component, channel): the channel is used only with the component
+    drops_channels: bool
+    loose_indices: Integers  # (component,): its free indices that no prior pins
+    least_data: int  # with fewer, a pixel cannot fit the largest candidate
+
+
 @dataclass(frozen=True)
 class Problem:
     """All that a worker needs to fit pixels. It holds plain arrays, and none of a user's code."""
 
     rules: tuple[Rule, ...]
     regimes: tuple[Tables, ...]  # bit r of the position is set where rule r finds a faint sky
-    candidates: Booleans  # (candidate, component), each before those nested in it
-    optional: Booleans  # (component,): may be left out
-    thresholds: Floats  # (component,): the fall in χ² that pays for it; 0 without selection
-    needed_with: Booleans  # (component, channel): the channel is used only with the component
-    select: bool
+    choices: Choices
     method: str
     engine: str
     patch: int
@@ -51,21 +63,6 @@ class Problem:
     def tables(self) -> Tables:
         """The regime with no faint rule in force. Sizes and roles are the same in all."""
         return self.regimes[0]
-
-    def unknowns(self, included: Booleans) -> tuple[Floats, Floats]:
-        """How many amplitudes, and indices that no prior pins, `included` (component, ...) has."""
-        tables = self.tables
-        loose = tables.owner[tables.is_free & (tables.prior_weight == 0)]
-        count = included.view(np.uint8)
-        return (
-            count.sum(axis=0, dtype=np.int16) * tables.stokes_count,
-            count[loose].sum(axis=0, dtype=np.int16),
-        )
-
-    def data_needed(self, included: Booleans) -> Floats:
-        """The fewest data with which one pixel can fit `included`."""
-        amplitudes, indices = self.unknowns(included)
-        return amplitudes + indices * (self.patch == 1)
 
 
 def build_problem(
@@ -84,8 +81,7 @@ def build_problem(
         raise LildaskError(f"Model {model.name} uses none of these channels.")
     components = model.components
     rules = {k: rule for k, c in enumerate(components) if (rule := _locate_rule(c, bands))}
-    optional = np.array([c.select is not None for c in components])
-    if len(rules) > _MOST_RULES or optional.sum() > _MOST_OPTIONAL:
+    if len(rules) > _MOST_RULES or sum(c.select is not None for c in components) > _MOST_OPTIONAL:
         raise LildaskError(
             f"At most {_MOST_RULES} components may have `faint`, and {_MOST_OPTIONAL} `select`."
         )
@@ -94,21 +90,9 @@ def build_problem(
         in_force = {k for r, k in enumerate(rules) if bits >> r & 1}
         faint = [k in in_force for k in range(len(components))]
         regimes.append(_with_distinct_start(build_tables(components, bands, faint, stokes_count)))
-    problem = Problem(
-        rules=tuple(rules.values()),
-        regimes=tuple(regimes),
-        candidates=_candidates(components, select),
-        optional=optional,
-        thresholds=np.array([(c.select or 0.0) * select for c in components]),
-        needed_with=np.array(
-            [[select and b.frequency < (c.drop_below or 0) for b in bands] for c in components]
-        ),
-        select=select,
-        method=method,
-        engine=engine,
-        patch=patch,
-        guide=_guide(model, bands, rules),
-    )
+    choices = _choices(components, bands, select, stokes_count, patch)
+    guide = _guide(model, bands, rules)
+    problem = Problem(tuple(rules.values()), tuple(regimes), choices, method, engine, patch, guide)
     _check_constrained(problem, model, bands)
     return problem
 
@@ -140,6 +124,35 @@ def _locate_rule(component: Component, bands: Sequence[Band]) -> Rule | None:
     if first is None or second is None or first == second:
         return None
     return Rule((first, second), component.faint.threshold)
+
+
+def _choices(
+    components: Sequence[Component],
+    bands: Sequence[Band],
+    select: bool,
+    stokes_count: int,
+    patch: int,
+) -> Choices:
+    candidates = _candidates(components, select)
+    holders = [np.flatnonzero((candidates[:k] >= c).all(axis=1)) for k, c in enumerate(candidates)]
+    optional = np.array([c.select is not None for c in components])
+    selected = np.flatnonzero(optional & select)
+    needed_with = np.array(
+        [[select and b.frequency < (c.drop_below or 0) for b in bands] for c in components]
+    )
+    loose = np.array([sum(p.is_free and not p.prior for p in c.parameters) for c in components])
+    return Choices(
+        candidates=candidates,
+        parents=np.array([rows[-1] if rows.size else -1 for rows in holders], dtype=np.int64),
+        penalties=candidates @ np.array([(c.select or 0.0) * select for c in components]),
+        optional=optional,
+        selected=selected,
+        least_delta=np.array([-np.inf if components[k].rivals else 0.0 for k in selected]),
+        needed_with=needed_with,
+        drops_channels=bool(needed_with.any()),
+        loose_indices=loose,
+        least_data=int((candidates @ (stokes_count + loose * (patch == 1))).max()),
+    )
 
 
 def _candidates(components: Sequence[Component], select: bool) -> Booleans:
@@ -197,10 +210,10 @@ def _check_constrained(problem: Problem, model: Model, bands: Sequence[Band]) ->
     curves = evaluate_curves(tables, _generic_indices(tables)[:, None])[:, :, 0]
     loose = tables.is_free & (tables.prior_weight == 0)
     least_spare = np.inf
-    for included in problem.candidates:
-        used = ~problem.needed_with[~included].any(axis=0)
+    for included in problem.choices.candidates:
+        used = ~problem.choices.needed_with[~included].any(axis=0)
         fitted = np.concatenate([included, included[tables.owner] & loose])
-        amplitudes, indices = problem.unknowns(included)
+        amplitudes, indices = included.sum() * tables.stokes_count, fitted[len(included) :].sum()
         # Shared indices need only something to be left over in each pixel.
         needed = amplitudes + (indices if problem.patch == 1 else min(indices, 1))
         spare = used.sum() * tables.stokes_count - needed

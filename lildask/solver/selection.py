@@ -25,23 +25,25 @@ def select_per_pixel(engine: NumpyEngine, observed: Observations, start: Floats)
     """Fit every candidate model in every pixel, and keep the one that pays best."""
     problem, count = engine.problem, start.shape[1]
     minima: list[Minimum] = []
-    for position, candidate in enumerate(problem.candidates):
+    for candidate, position in zip(
+        problem.choices.candidates, problem.choices.parents, strict=True
+    ):
         included = _everywhere(candidate, count)
-        parents = np.flatnonzero((problem.candidates[:position] >= candidate).all(axis=1))
-        if not (parents.size and engine.finds_optimum):
+        if position < 0 or not engine.finds_optimum:
             minima.append(engine.search(observed, included, start))
             continue
         # Where the larger model made no use of what this one lacks, their minima are the same.
-        parent = minima[parents[-1]]
+        parent = minima[position]
         differs = np.flatnonzero(present(problem, parent)[~candidate].any(axis=0))
         minima.append(engine.revise(observed, included, parent, differs))
     selection = _choose(engine, observed, minima)
-    if not problem.needed_with.any():
+    if not problem.choices.drops_channels:
         return selection
     observed, dropped = _drop_channels(problem, observed, selection.included)
     minimum = engine.revise(
         observed, selection.included, selection.minimum, np.flatnonzero(dropped)
     )
+    _merge_effort(minimum, [selection.minimum])
     return selection._replace(observed=observed, minimum=minimum)
 
 
@@ -52,25 +54,25 @@ def select_per_patch(engine: NumpyEngine, observed: Observations, start: Floats)
     those models. A component fitted to noise would otherwise pull on the indices.
     """
     problem, count = engine.problem, start.shape[1]
-    included = _everywhere(problem.candidates[0], count)
+    included = _everywhere(problem.choices.candidates[0], count)
     shared = engine.search(observed, included, start)
-    if len(problem.candidates) == 1:
+    if len(problem.choices.candidates) == 1:
         return _choose(engine, observed, [shared])
     for _ in range(2):
         minima = [
             _at_fixed_indices(engine, observed, _everywhere(candidate, count), shared)
-            for candidate in problem.candidates
+            for candidate in problem.choices.candidates
         ]
         selection = _choose(engine, observed, minima)
         kept, _ = _drop_channels(problem, observed, selection.included)
         shared = engine.search(kept, selection.included, shared.indices)
-    iterations = np.maximum(shared.iterations, selection.minimum.iterations)
-    return selection._replace(observed=kept, minimum=shared._replace(iterations=iterations))
+        _merge_effort(shared, [selection.minimum])
+    return selection._replace(observed=kept, minimum=shared)
 
 
 def present(problem: Problem, minimum: Minimum) -> Booleans:
     """Where each component has an amplitude other than zero."""
-    by_stokes = (len(problem.optional), problem.tables.stokes_count, -1)
+    by_stokes = (len(problem.choices.optional), problem.tables.stokes_count, -1)
     return (minimum.amplitudes != 0).reshape(by_stokes).any(axis=1)
 
 
@@ -78,37 +80,42 @@ def _choose(engine: NumpyEngine, observed: Observations, minima: list[Minimum]) 
     """The candidate of least χ² plus thresholds. A tie goes to the larger model: Δχ² ≥ 2.7."""
     problem = engine.problem
     objectives = [minimum.objective for minimum in minima]
-    penalties = problem.candidates @ problem.thresholds
+    penalties = problem.choices.penalties
     # The last candidate is the smallest, and most pixels end with it.
     chosen = Minimum(*(array.copy() for array in minima[-1]))
-    included = _everywhere(problem.candidates[-1], len(chosen.chi2))
+    included = _everywhere(problem.choices.candidates[-1], len(chosen.chi2))
     least = objectives[-1] + penalties[-1]
     for position in reversed(range(len(minima) - 1)):
         score = objectives[position] + penalties[position]
         wins = np.flatnonzero(score <= least)
         least[wins] = score[wins]
-        included[:, wins] = problem.candidates[position, :, None]
+        included[:, wins] = problem.choices.candidates[position, :, None]
         for array, values in zip(chosen, minima[position], strict=True):
             array[..., wins] = values[..., wins]
-    for minimum in minima:
-        np.maximum(chosen.iterations, minimum.iterations, out=chosen.iterations)
-        np.minimum(chosen.converged, minimum.converged, out=chosen.converged)
+    _merge_effort(chosen, minima)
     # An optional component that ends at zero is left out, whatever the threshold.
-    included &= present(problem, chosen) | ~problem.optional[:, None]
+    included &= present(problem, chosen) | ~problem.choices.optional[:, None]
     return Selection(observed, included, chosen, _delta_chi2(engine, objectives))
 
 
+def _merge_effort(kept: Minimum, others: list[Minimum]) -> None:
+    """A choice is only as sound as every search behind it."""
+    for other in others:
+        np.maximum(kept.iterations, other.iterations, out=kept.iterations)
+        np.minimum(kept.converged, other.converged, out=kept.converged)
+
+
 def _delta_chi2(engine: NumpyEngine, objectives: list[Floats]) -> Floats:
-    problem = engine.problem
-    components = np.flatnonzero(problem.optional & problem.select)
+    choices = engine.problem.choices
+    components = choices.selected
     deltas = np.empty((len(components), len(objectives[0])))
-    for delta, has in zip(deltas, problem.candidates.T[components], strict=True):
+    for delta, has in zip(deltas, choices.candidates.T[components], strict=True):
         without, with_it = (
             np.minimum.reduce([objectives[c] for c in np.flatnonzero(side)]) for side in (~has, has)
         )
         np.subtract(without, with_it, out=delta)
-    if engine.finds_optimum and problem.candidates[0].all():
-        np.maximum(deltas, 0, out=deltas)  # nested models: below zero is the search's tolerance
+    if engine.finds_optimum:  # any fall below the least is then only the search's tolerance
+        np.maximum(deltas, choices.least_delta[:, None], out=deltas)
     return deltas
 
 
@@ -116,11 +123,12 @@ def _drop_channels(
     problem: Problem, observed: Observations, included: Booleans
 ) -> tuple[Observations, Booleans]:
     """Leave out the channels that serve only absent components, where the rest suffice."""
-    if not problem.needed_with.any():
+    if not problem.choices.drops_channels:
         return observed, np.zeros(included.shape[1], dtype=bool)
-    dropped = problem.needed_with.T @ ~included
+    dropped = problem.choices.needed_with.T @ ~included
     left = (observed.keeping(~dropped).weight > 0).sum(axis=0)
-    dropped &= left >= problem.data_needed(included)
+    own_indices = problem.choices.loose_indices * (problem.patch == 1)
+    dropped &= left >= (problem.tables.stokes_count + own_indices) @ included
     return observed.keeping(~dropped), dropped.any(axis=0)
 
 

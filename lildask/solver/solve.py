@@ -1,4 +1,4 @@
-"""Fit a chunk of pixels: sort them by regime, select a model, add the errors and the flags."""
+"""Fit a chunk of pixels: sort them by regime, and hand each kind to an engine."""
 
 from typing import Any, NamedTuple
 
@@ -6,26 +6,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lildask.physics.constants import Floats
-from lildask.solver.bounded import sum_patches
-from lildask.solver.engines import NumpyEngine, PaperEngine, on_bound
-from lildask.solver.fisher import Errors
+from lildask.solver.engines import NumpyEngine, PaperEngine
 from lildask.solver.flags import Flag
-from lildask.solver.observations import Observations, is_valid
+from lildask.solver.observations import Chunk, is_valid, whiten
 from lildask.solver.problem import Problem
-from lildask.solver.selection import Selection, present, select_per_patch, select_per_pixel
-from lildask.solver.tables import Booleans, Integers, Tables
+from lildask.solver.selection import select_per_patch, select_per_pixel
+from lildask.solver.summary import summarise
+from lildask.solver.tables import Integers, Tables
 
 Array = NDArray[Any]
 
 
 class Solution(NamedTuple):
-    """Float32, but for the last two. A pixel that was not fitted is NaN."""
+    """Float32, and NaN where a pixel was not fitted; but `iterations` and `flags` are bytes."""
 
     amplitudes: Array  # (column, pixel)
-    amplitude_sigmas: Array
     indices: Array  # (index, pixel)
+    amplitude_sigmas: Array
     index_sigmas: Array
-    delta_chi2: Array  # (optional component, pixel)
+    delta_chi2: Array  # (selected component, pixel)
     chi2: Array
     dof: Array
     iterations: Array
@@ -39,130 +38,84 @@ def solve(
     covariance: Array | None = None,
     fixed: Array | None = None,
 ) -> Solution:
-    """Fit `signal` and `variance` (stokes, channel, pixel), in K_CMB.
+    """Fit `signal` and `variance`, shaped (channel, pixel) or (stokes, channel, pixel), in K_CMB.
 
     `covariance` (channel, pixel) is that of Q and U. `fixed` (index, pixel) holds the indices
     that are read from maps, in their order.
     """
-    solution = _unfitted(problem, signal.shape[-1])
-    valid = is_valid(signal, variance)
-    data_count = valid.view(np.uint8).sum(axis=(0, 1), dtype=np.int16)
-    solution.flags[:] |= _flag(Flag.CHANNEL_MISSING, data_count < valid[..., 0].size)
-    usable = data_count >= problem.data_needed(problem.candidates.T).max()
-    if fixed is not None:
-        from_map = ~problem.tables.is_free
-        lower, upper = problem.tables.lower[from_map, None], problem.tables.upper[from_map, None]
-        usable &= ((fixed >= lower) & (fixed <= upper)).all(axis=0)
+    tables, (channels, count) = problem.tables, signal.shape[-2:]
+    if covariance is None:
+        covariance = np.zeros((channels * (tables.stokes_count - 1), count))
+    arrays = signal, variance, covariance, np.zeros((0, count)) if fixed is None else fixed
+    chunk = Chunk(*(np.ascontiguousarray(a, dtype=np.float32).reshape(-1, count) for a in arrays))
 
-    regimes = find_regimes(problem, signal[0], valid[0], usable)
-    wanted = usable.reshape(-1, problem.patch).any(axis=1).repeat(problem.patch)
-    for regime, tables in enumerate(problem.regimes):
-        members = np.flatnonzero((regimes == regime) & wanted)
-        if not members.size:
-            continue
-        engine = _engine(problem, tables)
-        batch = max(engine.batch // problem.patch, 1) * problem.patch
-        for first in range(0, members.size, batch):
-            pixels = members[first : first + batch]
-            observed = engine.observe(signal, variance, covariance, pixels)
-            start = np.repeat(tables.start[:, None], pixels.size, axis=1)
-            if fixed is not None:
-                start[from_map] = np.where(usable[pixels], fixed[:, pixels], start[from_map])
-            with np.errstate(all="ignore"):  # a pixel that overflows is flagged, not announced
-                engine.store(solution, pixels, _fit_batch(engine, observed, start, usable[pixels]))
-    return solution
+    values = [len(tables.signed) * tables.stokes_count, len(tables.owner)]
+    ends = np.cumsum([*values, *values, len(problem.choices.selected)])
+    rows = np.empty((ends[-1] + 4, count), dtype=np.float32)
+    with np.errstate(all="ignore"):  # a pixel that overflows is flagged, not announced
+        regimes = find_regimes(problem, chunk)
+        for regime, regime_tables in enumerate(problem.regimes):
+            if (members := np.flatnonzero(regimes == regime)).size:
+                _fit_regime(problem, regime_tables, chunk, members, rows)
+    *blocks, (chi2, dof, iterations, flags) = np.split(rows, ends)
+    return Solution._make([*blocks, chi2, dof, iterations.astype(np.uint8), flags.astype(np.uint8)])
 
 
-def find_regimes(problem: Problem, signal: Array, valid: Booleans, usable: Booleans) -> Integers:
+def find_regimes(problem: Problem, chunk: Chunk) -> Array:
     """Which faint rules are in force in each pixel, as a position in `problem.regimes`.
 
-    A pixel that lacks a rule's channel counts as bright, and so does a patch with a bright pixel:
-    that assumes less.
+    A pixel that lacks a rule's channel counts as bright, which assumes less. A patch is faint
+    if every pixel that has both channels is.
     """
-    regimes = np.zeros(signal.shape[-1], dtype=np.uint8)
+    regimes = np.zeros(chunk.signal.shape[1], dtype=np.uint8)
     for bit, rule in enumerate(problem.rules):
-        first, second = rule.channels
-        with np.errstate(all="ignore"):
-            faint = signal[first] - signal[second] <= rule.threshold
-        faint &= valid[first] & valid[second]
+        first, second = ((chunk.signal[c], chunk.variance[c]) for c in rule.channels)
+        known = is_valid(*first) & is_valid(*second)
+        faint = known & (first[0] - second[0] <= rule.threshold)
         if problem.patch > 1:
-            faint = (faint | ~usable).reshape(-1, problem.patch).all(axis=1).repeat(problem.patch)
+            faint, known = (mask.reshape(-1, problem.patch) for mask in (faint, known))
+            faint = ((faint == known).all(axis=1) & known.any(axis=1)).repeat(problem.patch)
         regimes |= faint.view(np.uint8) << bit
     return regimes
 
 
-def _engine(problem: Problem, tables: Tables) -> NumpyEngine:
+def _fit_regime(
+    problem: Problem, tables: Tables, chunk: Chunk, members: Integers, rows: Array
+) -> None:
+    kind = PaperEngine if problem.method == "paper" else NumpyEngine
     if problem.engine == "numba":
-        from lildask.solver.compiled import CompiledEngine
+        from lildask.solver import compiled
 
-        return CompiledEngine(problem, tables)
-    return (PaperEngine if problem.method == "paper" else NumpyEngine)(problem, tables)
-
-
-def _fit_batch(
-    engine: NumpyEngine, observed: Observations, start: Floats, usable: Booleans
-) -> Solution:
-    problem = engine.problem
-    if not usable.all():
-        channels = problem.needed_with.shape[1]
-        observed = observed.keeping(np.broadcast_to(usable, (channels, usable.size)))
-    data_count = _count(observed.weight > 0)
-    select = select_per_patch if problem.patch > 1 else select_per_pixel
-    selection = select(engine, observed, start)
-    errors = engine.errors(selection.observed, selection.included, selection.minimum)
-    used = data_count if selection.observed is observed else _count(selection.observed.weight > 0)
-    return _describe(engine, selection, errors, data_count, used)
+        if problem.patch == 1:
+            compiled.fit_pixels(tables, problem.choices, chunk, members, rows)
+            return
+        kind = compiled.CompiledPatchEngine
+    engine = kind(problem, tables)
+    batch = max(engine.batch // problem.patch, 1) * problem.patch
+    for first in range(0, members.size, batch):
+        pixels = members[first : first + batch]
+        rows[:, pixels] = _fit_batch(
+            engine, Chunk(*(a.take(pixels, axis=1) for a in chunk)), len(rows)
+        )
 
 
-def _describe(
-    engine: NumpyEngine, selection: Selection, errors: Errors, data_count: Array, used: Array
-) -> Solution:
+def _fit_batch(engine: NumpyEngine, chunk: Chunk, row_count: int) -> Floats:
     problem, tables = engine.problem, engine.tables
-    included, minimum = selection.included, selection.minimum
-    fitted = data_count >= problem.data_needed(problem.candidates.T).max()
-    fitted &= ~np.isinf(errors.amplitudes).any(axis=0) & np.isfinite(minimum.chi2)
-
-    amplitude_count, index_count = problem.unknowns(included)
-    if problem.patch > 1:
-        sharing = sum_patches(fitted.astype(float), problem.patch).repeat(problem.patch)
-        index_count = index_count / sharing
-    has_index = included[tables.owner]
-    for values in (minimum.indices, errors.indices):
-        values[~has_index] = np.nan
-
-    flags = _flag(Flag.INDEX_AT_BOUND, on_bound(tables, minimum.indices).any(axis=0))
-    flags |= _flag(Flag.COMPONENT_ABSENT, ~present(problem, minimum).all(axis=0))
-    flags |= _flag(Flag.NOT_CONVERGED, minimum.converged == 0)
-    described = Solution(
-        minimum.amplitudes,
-        errors.amplitudes,
-        minimum.indices,
-        errors.indices,
-        selection.delta_chi2,
-        minimum.chi2,
-        (used - amplitude_count - index_count).astype(float),
-        minimum.iterations.astype(np.uint8),
-        flags,
+    observed = whiten(chunk)
+    data_count = (observed.weight > 0).sum(axis=0)
+    whole = data_count == len(observed.data)
+    from_map = ~tables.is_free
+    within = (chunk.fixed >= tables.lower[from_map, None]) & (
+        chunk.fixed <= tables.upper[from_map, None]
     )
-    if (failed := np.flatnonzero(~fitted)).size:
-        for array, blank in zip(described, _unfitted(problem, 1), strict=True):
-            array[..., failed] = blank
-    described.flags[:] |= _flag(Flag.CHANNEL_MISSING, data_count < len(selection.observed.data))
-    return described
-
-
-def _unfitted(problem: Problem, count: int) -> Solution:
-    columns = len(problem.optional) * problem.tables.stokes_count
-    indices, deltas = len(problem.tables.owner), int(problem.optional.sum()) * problem.select
-    leading: list[tuple[int, ...]] = [(columns,), (columns,), (indices,), (indices,), (deltas,)]
-    blanks = [np.full((*shape, count), np.nan, dtype=np.float32) for shape in [*leading, (), ()]]
-    flags = np.full(count, Flag.NOT_FITTED, dtype=np.uint8)
-    return Solution._make([*blanks, np.zeros(count, dtype=np.uint8), flags])
-
-
-def _count(mask: Booleans) -> Array:
-    return mask.view(np.uint8).sum(axis=0, dtype=np.int16)
-
-
-def _flag(flag: Flag, where: Booleans) -> Array:
-    return where.view(np.uint8) * np.uint8(flag)
+    usable = (data_count >= problem.choices.least_data) & within.all(axis=0)
+    if not usable.any():
+        rows = np.full((row_count, usable.size), np.nan)
+        rows[-2], rows[-1] = 0, Flag.NOT_FITTED + Flag.CHANNEL_MISSING * ~whole
+        return rows
+    if not usable.all():
+        observed = observed.keeping(np.tile(usable, (tables.term_count.shape[1], 1)))
+    start = np.repeat(tables.start[:, None], usable.size, axis=1)
+    start[from_map] = np.where(usable, chunk.fixed, start[from_map])
+    select = select_per_patch if problem.patch > 1 else select_per_pixel
+    return summarise(engine, select(engine, observed, start), usable, whole)

@@ -27,10 +27,11 @@ _VECTOR = ir.VectorType(_DOUBLE, LANES)
 _BITS = ir.VectorType(ir.IntType(1), LANES)
 _POINTER_AND_STRIDE = ir.LiteralStructType([_DOUBLE.as_pointer(), _INT64])
 
-#: For kernels that other kernels call. They allocate nothing, so they count no references.
-kernel: Callable[[Any], Any] = njit(
-    _nrt=False, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True
-)
+# Kernels allocate nothing, so they count no references, and only other kernels call them.
+_OPTIONS = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+kernel: Callable[[Any], Any] = njit(error_model="numpy", **_OPTIONS)
+#: A call would copy every field of its tuples, which costs more than a small step does.
+inlined: Callable[[Any], Any] = njit(error_model="numpy", forceinline=True, **_OPTIONS)
 
 
 class _LanesType(types.Type):
@@ -143,6 +144,17 @@ def lowest_bit(_: Any, number: Any) -> Any:
 
 
 @intrinsic
+def short_loops(_: Any) -> Any:
+    """Keep LLVM from unrolling this function's loops, which run for only a few turns."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.function.attributes.add("optsize")
+        return context.get_dummy_value()
+
+    return types.none(), generate
+
+
+@intrinsic
 def lane_array(_: Any, memory: Any, stride: Any) -> Any:
     """View an aligned float64 array as `Lanes`, `stride` of them to a step of the first index."""
 
@@ -164,6 +176,24 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     else:
         position = context.cast(builder, key, kind, types.int64)
     return builder.gep(builder.extract_value(array, 0), [builder.mul(position, _INT64(LANES))])
+
+
+@intrinsic
+def view(_: Any, array: Any, key: Any) -> Any:
+    """The lane array that starts at ``array[key]``."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.insert_value(values[0], _address(context, builder, signature, values), 0)
+
+    return _array(array, key), generate
+
+
+@intrinsic
+def with_stride(_: Any, array: Any, stride: Any) -> Any:
+    """The same memory, with `stride` `Lanes` to a step of the first of two indices."""
+    return _array(array, types.int64), lambda c, builder, s, values: builder.insert_value(
+        *values, 1
+    )
 
 
 def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -217,13 +247,11 @@ def _row_address(context: Any, builder: Any, signature: Any, values: Any) -> tup
 
 @intrinsic
 def load_run(_: Any, rows: Any, row: Any, first: Any) -> Any:
-    """``rows[row, first : first + LANES]`` of a C-ordered array of floats or booleans."""
+    """``rows[row, first : first + LANES]`` of a C-ordered array of floats."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address, vector = _row_address(context, builder, signature, values)
         run = builder.load(address, align=1)
-        if rows.dtype == types.boolean:
-            return builder.uitofp(run, _VECTOR)
         return run if vector == _VECTOR else builder.fpext(run, _VECTOR)
 
     return _lanes(rows, types.int64, types.int64), generate

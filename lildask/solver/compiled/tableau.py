@@ -2,79 +2,106 @@
 
 from typing import Any
 
-from lildask.solver.compiled.lanes import bits, kernel, splat, where
+from lildask.solver.compiled.lanes import bits, inlined, splat, view, where
 from lildask.solver.compiled.workspace import Box
 from lildask.solver.tableau import GREEDY_PASSES, MOST_PASSES, SINGULAR
 
 
-@kernel
-def clip(value: Any, lower: Any, upper: Any) -> Any:
-    return where(value < lower, lower, where(value > upper, upper, value))
-
-
-@kernel
-def sweep(box: Box, size: int, variable: int) -> None:
-    """Flip `variable` in the lanes marked by ``box.column[size]``."""
+@inlined
+def sweep(box: Box, size: int, variable: int, flips: Any) -> None:
+    """Move `variable` into the fit, or out of it, in the lanes `flips`."""
     tableau, column = box.tableau, box.column
-    flips = column[size] > 0.0
-    for i in range(size):
-        column[i] = tableau[max(i, variable), min(i, variable)]
-    inverse = where(flips, 1.0 / column[variable], 0.0)
-    for i in range(size):
-        if i == variable:
-            continue
-        factor = column[i] * inverse
+    pivot = tableau[variable, variable]
+    inverse = where(flips, 1.0 / pivot, 0.0)
+    scale = where(flips, abs(inverse), 1.0)
+    for i in range(variable):
+        entry = column[i] = tableau[variable, i]
+        tableau[variable, i] = entry * scale
+        factor, row = entry * inverse, view(tableau, (i, 0))
+        for j in range(i + 1):
+            row[j] -= factor * column[j]
+    tableau[variable, variable] = where(flips, -inverse, pivot)
+    for i in range(variable + 1, size):
+        entry = column[i] = tableau[i, variable]
+        tableau[i, variable] = entry * scale
+        factor, row = entry * inverse, view(tableau, (i, 0))
+        for j in range(variable):
+            row[j] -= factor * column[j]
         # The corner would hold χ², which is taken from the residuals instead.
-        for j in range(min(i + 1, size - 1)):
-            if j != variable:
-                tableau[i, j] -= factor * column[j]
-        swept = where(flips, column[i] * abs(inverse), column[i])
-        tableau[max(i, variable), min(i, variable)] = swept
-    tableau[variable, variable] = where(flips, -inverse, column[variable])
+        for j in range(variable + 1, min(i + 1, size - 1)):
+            row[j] -= factor * column[j]
 
 
-@kernel
+@inlined
 def sweep_in(box: Box, size: int, count: int) -> None:
     """Move the variables marked in ``box.in_fit`` into the fit, and unmark the singular ones."""
     for k in range(count):
         box.floor[k] = SINGULAR * box.tableau[k, k]
     for k in range(count):
         enters = (box.in_fit[k] > 0.0) & (box.tableau[k, k] > box.floor[k])
-        box.in_fit[k] = box.column[size] = where(enters, 1.0, 0.0)
+        box.in_fit[k] = where(enters, 1.0, 0.0)
         if bits(enters):
-            sweep(box, size, k)
+            sweep(box, size, k, enters)
 
 
-@kernel
-def solve_within_bounds(box: Box, size: int, count: int) -> None:
-    """Fill ``box.solution`` for the first `count` variables."""
-    tableau, held, last = box.tableau, box.solution, size - 1
+@inlined
+def solve_within_signs(box: Box, size: int, signed: Any, included: Any, stokes_count: int) -> None:
+    """`solve_within_bounds` where each bound is 0 or infinite, which needs fewer operations.
+
+    ``box.in_fit`` is 1 in the fit, −1 outside, and 0 for a variable that is left out for good.
+    """
+    tableau, state, last = box.tableau, box.in_fit, size - 1
+    count = len(signed) * stokes_count
+    for k in range(count):
+        box.floor[k] = SINGULAR * tableau[k, k]
+        state[k] = -included[k >> (stokes_count - 1)]
+    for passes in range(MOST_PASSES):
+        changed = splat(0.0) > 0.0
+        for k in range(count):
+            pull = splat(1.0) if signed[k >> (stokes_count - 1)] else tableau[last, k]
+            flips = pull * state[k] < 0.0
+            if not bits(flips):
+                continue
+            flips = flips & ((state[k] > 0.0) | (tableau[k, k] > box.floor[k]))
+            if passes >= GREEDY_PASSES:
+                flips = flips & ~changed
+            changed = changed | flips
+            state[k] = where(flips, -state[k], state[k])
+            sweep(box, size, k, flips)
+        if not bits(changed):
+            break
+    for k in range(count):
+        box.solution[k] = where(state[k] > 0.0, tableau[last, k], 0.0)
+
+
+@inlined
+def solve_within_bounds(box: Box, count: int) -> None:
+    """Fill ``box.solution`` from a tableau of `count` variables, ``box.lower`` and ``box.upper``."""
+    tableau, held = box.tableau, box.solution
     for k in range(count):
         box.floor[k] = SINGULAR * tableau[k, k]
         box.in_fit[k] = held[k] = 0.0
     for passes in range(MOST_PASSES):
         changed = splat(0.0) > 0.0
         for k in range(count):
-            pull, lower, upper = tableau[last, k], box.lower[k], box.upper[k]
-            value, in_fit = held[k] + pull, box.in_fit[k] > 0.0
-            leaves = in_fit & ((value < lower) | (value > upper))
-            has_room = ((pull > 0.0) & (held[k] < upper)) | ((pull < 0.0) & (held[k] > lower))
-            flips = leaves | (~in_fit & has_room & (tableau[k, k] > box.floor[k]))
+            pull, lower, upper, at = tableau[count, k], box.lower[k], box.upper[k], held[k]
+            value, in_fit = at + pull, box.in_fit[k] > 0.0
+            # Outside the fit, only the sign of the pull counts, and only away from a bound.
+            room = where(pull > 0.0, upper - at, lower - at) * pull
+            room = where(tableau[k, k] > box.floor[k], room, 0.0)
+            beyond = where(pull > 0.0, value - upper, lower - value)
+            flips = where(in_fit, beyond, room) > 0.0
             if passes >= GREEDY_PASSES:
                 flips = flips & ~changed
             if not bits(flips):
                 continue
             changed = changed | flips
-            target = where(flips & leaves, where(value < lower, lower, upper), held[k])
-            shift, held[k] = target - held[k], target
+            target = held[k] = where(flips & in_fit, where(pull > 0.0, upper, lower), at)
             box.in_fit[k] = where(flips, 1.0 - box.in_fit[k], box.in_fit[k])
-            box.column[size] = where(flips, 1.0, 0.0)
-            sweep(box, size, k)
-            if bits(abs(shift) > 0.0):
-                for i in range(last):
-                    tableau[last, i] -= tableau[max(i, k), min(i, k)] * shift
+            sweep(box, count + 1, k, flips)
+            for i in range(count):
+                tableau[count, i] -= tableau[max(i, k), min(i, k)] * (target - at)
         if not bits(changed):
             break
     for k in range(count):
-        value = held[k] + where(box.in_fit[k] > 0.0, tableau[last, k], 0.0)
-        held[k] = clip(value, box.lower[k], box.upper[k])
+        held[k] += where(box.in_fit[k] > 0.0, tableau[count, k], 0.0)

@@ -1,117 +1,152 @@
-"""The scratch memory of one tile of pixels, and the moves into and out of it."""
+"""The kernels' scratch memory, cut into lane arrays.
+
+A *tile* is `LANES` pixels. A pixel's *record* is all that a search needs of it, row after row:
+data, weight, cross, included, indices. A *minimum* is likewise amplitudes, indices, and the
+rows named below.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lildask.physics.constants import Floats
-from lildask.solver.compiled.lanes import (
-    ALIGNMENT,
-    LANES,
-    get_lane,
-    kernel,
-    lane_array,
-    load_run,
-    set_lane,
-    store_run,
-)
+from lildask.solver.compiled.lanes import ALIGNMENT, LANES, inlined, kernel, lane_array, view
 from lildask.solver.tables import Tables
 
 LaneArray = Any
+
+CHI2, OBJECTIVE, ITERATIONS, CONVERGED, PROMISE = range(5)
+
+
+class Sizes(NamedTuple):
+    channels: int
+    rows: int
+    components: int
+    amplitudes: int
+    indices: int
+    columns: int
+    record: int
+    minimum: int
 
 
 class Box(NamedTuple):
     """A tableau, as its lower triangle, and the state of its variables."""
 
     tableau: LaneArray
-    lower: LaneArray
-    upper: LaneArray
     solution: LaneArray
     in_fit: LaneArray  # 1 or 0
     floor: LaneArray
     column: LaneArray
+    lower: LaneArray
+    upper: LaneArray
 
 
 class Workspace(NamedTuple):
-    data: LaneArray  # (row,)
+    """One tile in the making."""
+
+    data: LaneArray  # the start of its record
     weight: LaneArray
     cross: LaneArray
-    included: LaneArray  # (component,): 1 or 0
-    indices: LaneArray  # (index,)
+    included: LaneArray  # 1 or 0
+    indices: LaneArray
     basis: LaneArray  # (term,)
     columns: LaneArray  # (column, row)
-    scratch: LaneArray
-    spare: LaneArray
     amplitudes: Box
     steps: Box
+    unswept: LaneArray  # the indices' tableau before the step
+    best: LaneArray  # a minimum
+    step: LaneArray
+    gradient: LaneArray
+    variance: LaneArray  # amplitudes, then indices
+    lever: LaneArray  # (index, column)
+    rest: LaneArray  # what the caller asked for beyond these
 
 
-#: How many arrays a `Workspace` takes. A kernel's own follow them.
-WORKSPACE_ARRAYS = 23
-_KERNEL_ARRAYS = 5
-
-
-def allocate(tables: Tables) -> tuple[Floats, int]:
-    """Aligned memory, one row for each lane array, and the stride of the two-dimensional ones."""
-    # Odd sizes spread the arrays over the sets of the cache.
-    stride = max(len(tables.row_span), int(tables.row_span[-1, 1])) | 1
-    length = (max(stride * len(tables.row_span), len(tables.recipe)) // 16 * 16 + 21) * LANES
-    count = WORKSPACE_ARRAYS + _KERNEL_ARRAYS
-    memory = np.zeros(count * length + ALIGNMENT // 8)
-    skip = -memory.ctypes.data % ALIGNMENT // 8
-    return memory[skip : skip + count * length].reshape(count, length), stride
-
-
-@kernel
-def _box(memory: Floats, stride: int, first: int) -> Box:
-    return Box(
-        lane_array(memory[first], stride),
-        lane_array(memory[first + 1], 0),
-        lane_array(memory[first + 2], 0),
-        lane_array(memory[first + 3], 0),
-        lane_array(memory[first + 4], 0),
-        lane_array(memory[first + 5], 0),
-        lane_array(memory[first + 6], 0),
+def sizes_in_python(tables: Tables) -> Sizes:
+    channels, components, indices = (
+        tables.term_count.shape[1],
+        len(tables.signed),
+        len(tables.owner),
+    )
+    rows, amplitudes = channels * tables.stokes_count, components * tables.stokes_count
+    record = 3 * rows - channels + components + indices
+    columns = len(tables.row_span) - 1
+    return Sizes(
+        channels, rows, components, amplitudes, indices, columns, record, amplitudes + indices + 5
     )
 
 
+sizes_of = inlined(sizes_in_python)
+
+
+def allocate(tables: Tables, rest: int) -> Floats:
+    """Zeroed memory for a `Workspace`, with `rest` more `Lanes` at its end."""
+    size = sizes_in_python(tables)
+    side = size.columns + 8
+    # An upper bound on what `carve` takes.
+    count = size.record + len(tables.recipe) + side * (size.rows + 4 * side) + size.minimum + rest
+    memory = np.zeros(count * LANES + ALIGNMENT // 8)
+    return memory[-memory.ctypes.data % ALIGNMENT // 8 :]
+
+
 @kernel
-def carve(memory: Floats, stride: int) -> Workspace:
-    """Lay a workspace over what `allocate` gave."""
+def _cut(memory: Floats, taken: int, count: int, stride: int) -> tuple[LaneArray, int]:
+    """The next `count` × `stride` `Lanes`, and how many are then taken."""
+    return view(lane_array(memory, stride), taken), taken + count * stride
+
+
+@kernel
+def _cut_box(memory: Floats, taken: int, size: int) -> tuple[Box, int]:
+    tableau, taken = _cut(memory, taken, size, size)
+    rows, taken = _cut(memory, taken, 6, size)
+    box = Box(
+        tableau,
+        view(rows, (0, 0)),
+        view(rows, (1, 0)),
+        view(rows, (2, 0)),
+        view(rows, (3, 0)),
+        view(rows, (4, 0)),
+        view(rows, (5, 0)),
+    )
+    return box, taken
+
+
+@kernel
+def carve(tables: Tables, memory: Floats) -> Workspace:
+    """Lay a workspace, tightly packed to stay in the first cache, over what `allocate` gave."""
+    size = sizes_of(tables)
+    record, taken = _cut(memory, 0, size.record, 1)
+    basis, taken = _cut(memory, taken, len(tables.recipe), 1)
+    columns, taken = _cut(memory, taken, size.columns, size.rows)
+    amplitudes, taken = _cut_box(memory, taken, size.columns + 1)
+    steps, taken = _cut_box(memory, taken, size.indices + 1)
+    unswept, taken = _cut(memory, taken, size.indices + 1, size.indices)
+    best, taken = _cut(memory, taken, size.minimum, 1)
+    step, taken = _cut(memory, taken, size.indices, 1)
+    gradient, taken = _cut(memory, taken, size.indices, 1)
+    variance, taken = _cut(memory, taken, size.amplitudes + size.indices, 1)
+    lever, taken = _cut(memory, taken, size.indices, size.amplitudes)
     return Workspace(
-        lane_array(memory[0], 0),
-        lane_array(memory[1], 0),
-        lane_array(memory[2], 0),
-        lane_array(memory[3], 0),
-        lane_array(memory[4], 0),
-        lane_array(memory[5], 0),
-        lane_array(memory[6], stride),
-        lane_array(memory[7], 0),
-        lane_array(memory[8], stride),
-        _box(memory, stride, 9),
-        _box(memory, stride, 16),
+        record,
+        view(record, size.rows),
+        view(record, 2 * size.rows),
+        view(record, size.record - size.indices - size.components),
+        view(record, size.record - size.indices),
+        basis,
+        columns,
+        amplitudes,
+        steps,
+        unswept,
+        best,
+        step,
+        gradient,
+        variance,
+        lever,
+        _cut(memory, taken, 0, 1)[0],
     )
 
 
-@kernel
-def load_tile(target: LaneArray, rows: Any, first: int) -> None:
-    """Copy `rows` (row, pixel) from pixel `first` on. Lanes past the end repeat the last pixel."""
-    count = rows.shape[1]
-    for row in range(len(rows)):
-        if first + LANES <= count:
-            target[row] = load_run(rows, row, first)
-        else:
-            for lane in range(LANES):
-                set_lane(target, row, lane, rows[row, min(first + lane, count - 1)])
-
-
-@kernel
-def store_tile(rows: Floats, first: int, source: LaneArray) -> None:
-    """The inverse of `load_tile`."""
-    count = rows.shape[1]
-    for row in range(len(rows)):
-        if first + LANES <= count:
-            store_run(rows, row, first, source[row])
-        else:
-            for lane in range(count - first):
-                rows[row, first + lane] = get_lane(source, row, lane)
+@inlined
+def copy(target: LaneArray, source: LaneArray, count: int) -> None:
+    for row in range(count):
+        target[row] = source[row]

@@ -1,0 +1,144 @@
+"""The twins of `solver.linear_model` and `solver.fisher`, for one tile."""
+
+from typing import Any
+
+import numpy as np
+
+from lildask.solver.compiled.lanes import inlined, splat, view, where
+from lildask.solver.compiled.tableau import solve_within_signs, sweep_in
+from lildask.solver.compiled.workspace import Workspace, sizes_of
+from lildask.solver.tables import Tables
+
+
+@inlined
+def fill_basis(tables: Tables, work: Workspace) -> None:
+    """The Chebyshev terms at ``work.indices``."""
+    basis, scaled = work.basis, work.steps.column
+    for index in range(len(tables.owner)):
+        lower, upper = tables.lower[index], tables.upper[index]
+        scaled[index] = (2.0 * work.indices[index] - (lower + upper)) * (1 / (upper - lower))
+    for term in range(len(tables.recipe)):
+        index, one_down = tables.recipe[term, 0], tables.recipe[term, 1]
+        two_down = tables.recipe[term, 2]
+        if two_down >= 0:
+            basis[term] = 2.0 * scaled[index] * basis[one_down] - basis[two_down]
+        elif index >= 0:
+            basis[term] = scaled[index] * basis[one_down]
+        else:
+            basis[term] = 1.0
+
+
+@inlined
+def fill_columns(tables: Tables, work: Workspace) -> None:
+    """Step 1: the columns of the linear model at ``work.indices``, in units of the noise."""
+    fill_basis(tables, work)
+    curve_count, channel_count = tables.term_count.shape
+    for curve in range(curve_count):
+        basis = view(work.basis, tables.first_term[curve])
+        for channel in range(channel_count):
+            count = tables.term_count[curve, channel]
+            if count == 0:
+                continue  # the workspace starts at zero
+            value = splat(tables.coefficients[curve, channel, 0])
+            for term in range(1, count):
+                value += tables.coefficients[curve, channel, term] * basis[term]
+            if tables.stokes_count == 1:
+                work.columns[curve, channel] = value * work.weight[channel]
+            else:
+                u_row = channel_count + channel
+                work.columns[2 * curve, channel] = value * work.weight[channel]
+                work.columns[2 * curve, u_row] = value * work.cross[channel]
+                work.columns[2 * curve + 1, u_row] = value * work.weight[u_row]
+
+
+@inlined
+def fill_tableau(tables: Tables, work: Workspace) -> None:
+    """The normal equations, summed only over the rows where both columns have something."""
+    span, last = tables.row_span, len(tables.row_span) - 1
+    for i in range(last + 1):
+        first = work.data if i == last else view(work.columns, (i, 0))
+        for j in range(min(i + 1, last)):
+            second, total = view(work.columns, (j, 0)), splat(0.0)
+            for row in range(max(span[i, 0], span[j, 0]), min(span[i, 1], span[j, 1])):
+                total += first[row] * second[row]
+            work.amplitudes.tableau[i, j] = total
+
+
+@inlined
+def linearise(tables: Tables, work: Workspace) -> Any:
+    """Steps 1 and 3: fill ``work.amplitudes.solution`` and ``work.steps.tableau``. Returns χ²."""
+    size, box = sizes_of(tables), work.amplitudes
+    fill_columns(tables, work)
+    fill_tableau(tables, work)
+    solve_within_signs(box, size.columns + 1, tables.signed, work.included, tables.stokes_count)
+    fill_index_tableau(tables, work)
+    chi2 = splat(0.0)
+    for row in range(size.rows):
+        residual = work.data[row]
+        for column in range(size.amplitudes):
+            residual -= work.columns[column, row] * box.solution[column]
+        chi2 += residual * residual
+    return chi2
+
+
+@inlined
+def along_index(tables: Tables, work: Workspace, index: int, other: int) -> Any:
+    """The tableau's entry between an index and column `other`: derivative times amplitude."""
+    box, stokes_count = work.amplitudes, tables.stokes_count
+    total = splat(0.0)
+    for stokes in range(stokes_count):
+        column = (len(tables.signed) + index) * stokes_count + stokes
+        entry = box.tableau[max(column, other), min(column, other)]
+        total += entry * box.solution[tables.owner[index] * stokes_count + stokes]
+    return total
+
+
+@inlined
+def fill_index_tableau(tables: Tables, work: Workspace) -> None:
+    """``work.steps.tableau``, from the full tableau with the amplitudes swept in."""
+    count, stokes_count = len(tables.owner), tables.stokes_count
+    for i in range(count):
+        for j in range(i + 1):
+            total = splat(0.0)
+            for stokes in range(stokes_count):
+                column = (len(tables.signed) + j) * stokes_count + stokes
+                amplitude = work.amplitudes.solution[tables.owner[j] * stokes_count + stokes]
+                total += along_index(tables, work, i, column) * amplitude
+            work.steps.tableau[i, j] = total
+        work.steps.tableau[count, i] = along_index(tables, work, i, len(tables.row_span) - 1)
+
+
+@inlined
+def fill_curvature(tables: Tables, work: Workspace) -> None:
+    """``work.variance``, ``work.lever`` and ``work.steps.tableau``: a `fisher.Curvature`."""
+    size, box, shift = sizes_of(tables), work.amplitudes, tables.stokes_count - 1
+    fill_columns(tables, work)
+    fill_tableau(tables, work)
+    for column in range(size.amplitudes):
+        box.in_fit[column] = work.included[column >> shift]
+    sweep_in(box, size.columns + 1, size.amplitudes)
+    for column in range(size.amplitudes):
+        unknown = where(work.included[column >> shift] > 0.0, np.inf, np.nan)
+        known = -box.tableau[column, column]
+        work.variance[column] = where(box.in_fit[column] > 0.0, known, unknown)
+        for index in range(size.indices):
+            work.lever[index, column] = along_index(tables, work, index, column)
+    fill_index_tableau(tables, work)
+
+
+@inlined
+def marginalise(tables: Tables, work: Workspace, prior: Any) -> None:
+    """Add the indices' share to ``work.variance``, and follow it with the indices' own."""
+    size, box = sizes_of(tables), work.steps
+    for index in range(size.indices):
+        box.tableau[index, index] += prior[index]
+        box.in_fit[index] = 1.0 if tables.is_free[index] else 0.0
+    sweep_in(box, size.indices + 1, size.indices)
+    for i in range(size.indices):
+        for j in range(size.indices):
+            both = box.in_fit[i] * box.in_fit[j] > 0.0
+            covariance = where(both, -box.tableau[max(i, j), min(i, j)], 0.0)
+            for column in range(size.amplitudes):
+                work.variance[column] += covariance * work.lever[i, column] * work.lever[j, column]
+        own = where(box.in_fit[i] > 0.0, -box.tableau[i, i], np.nan)
+        work.variance[size.amplitudes + i] = own

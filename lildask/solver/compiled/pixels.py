@@ -1,0 +1,286 @@
+"""The whole fit of lone pixels: the twin of `solver.selection` and `solver.summary`.
+
+Pixels go through in batches that stay in the second cache.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lildask.physics.constants import Floats
+from lildask.solver.compiled.bounded import minimise
+from lildask.solver.compiled.lanes import (
+    LANES,
+    bits,
+    inlined,
+    kernel,
+    short_loops,
+    splat,
+    sqrt,
+    view,
+    where,
+    with_stride,
+)
+from lildask.solver.compiled.linear_model import fill_curvature, marginalise
+from lildask.solver.compiled.transfer import count_data, load_tile, store_tile, whiten
+from lildask.solver.compiled.workspace import (
+    CHI2,
+    CONVERGED,
+    ITERATIONS,
+    OBJECTIVE,
+    LaneArray,
+    Sizes,
+    Workspace,
+    carve,
+    copy,
+    sizes_of,
+)
+from lildask.solver.flags import Flag
+from lildask.solver.observations import Chunk
+from lildask.solver.problem import Choices
+from lildask.solver.tables import Integers, Tables
+
+TILES = 40
+_AT_BOUND, _ABSENT, _NOT_CONVERGED, _MISSING, _NOT_FITTED = (float(flag) for flag in Flag)
+
+
+class Batch(NamedTuple):
+    records: LaneArray  # (tile, row)
+    minima: LaneArray  # (candidate × TILES + tile, row); one more candidate is the chosen one
+    counts: LaneArray  # (tile,): valid data in the pixel, negative if it cannot be fitted
+    summary: LaneArray  # one tile's rows of the result
+    wanted: Integers  # (tile,): the lanes for the next search
+    pixel_in: Integers  # (lane,)
+
+
+def batch_length(size: Sizes, choices: Choices, result_rows: int) -> int:
+    """How many `Lanes` a batch takes."""
+    return TILES * (size.record + (len(choices.candidates) + 1) * size.minimum + 1) + result_rows
+
+
+@kernel
+def fit_pixels(
+    tables: Tables,
+    choices: Choices,
+    prior: Floats,
+    chunk: Chunk,
+    pixels: Integers,
+    result: Any,
+    memory: Floats,
+    integers: Integers,
+) -> None:
+    """Fill the columns `pixels` of `result`, whose rows are those of `solve.Solution`."""
+    size, work = sizes_of(tables), carve(tables, memory)
+    records = with_stride(work.rest, size.record)
+    minima = with_stride(view(records, (TILES, 0)), size.minimum)
+    counts = view(minima, ((len(choices.candidates) + 1) * TILES, 0))
+    for first in range(0, len(pixels), TILES * LANES):
+        own = pixels[first : first + TILES * LANES]
+        wanted = integers[LANES : LANES + (len(own) + LANES - 1) // LANES]
+        batch = Batch(records, minima, counts, view(counts, TILES), wanted, integers[:LANES])
+        _observe(tables, choices, work, batch, chunk, own)
+        for candidate in range(len(choices.candidates)):
+            _prepare_search(tables, choices, batch, candidate)
+            found = view(minima, (candidate * TILES, 0))
+            minimise(tables, work, records, found, wanted, batch.pixel_in)
+        _choose(tables, choices, batch)
+        chosen = view(minima, (len(choices.candidates) * TILES, 0))
+        minimise(tables, work, records, chosen, wanted, batch.pixel_in)
+        _summarise(tables, choices, prior, work, batch, own, result)
+
+
+@kernel
+def _observe(
+    tables: Tables, choices: Choices, work: Workspace, batch: Batch, chunk: Chunk, pixels: Integers
+) -> None:
+    """Fill the records, and find the pixels that have what a fit needs."""
+    short_loops()
+    size, fixed = sizes_of(tables), work.step
+    for tile in range(len(batch.wanted)):
+        own = pixels[tile * LANES : (tile + 1) * LANES]
+        load_tile(work.data, chunk.signal, own)
+        load_tile(work.weight, chunk.variance, own)
+        load_tile(work.cross, chunk.covariance, own)
+        load_tile(fixed, chunk.fixed, own)
+        whiten(work, size.channels, size.rows)
+        count = count_data(work.weight, size.rows)
+        usable, maps_read = count >= choices.least_data, 0
+        for i in range(size.indices):
+            if tables.is_free[i]:
+                work.indices[i] = tables.start[i]
+            else:
+                value = work.indices[i] = fixed[maps_read]
+                usable = usable & (value >= tables.lower[i]) & (value <= tables.upper[i])
+                maps_read += 1
+        batch.counts[tile] = where(usable, count, -count)
+        copy(view(batch.records, (tile, 0)), work.data, size.record)
+
+
+@inlined
+def _present(tables: Tables, minimum: LaneArray, component: int) -> Any:
+    last = (component + 1) * tables.stokes_count - 1
+    return abs(minimum[component * tables.stokes_count]) + abs(minimum[last]) > 0.0
+
+
+@kernel
+def _prepare_search(tables: Tables, choices: Choices, batch: Batch, candidate: int) -> None:
+    """Set the records' model and start. A nested model goes on from its parent's minimum."""
+    short_loops()
+    size, parent = sizes_of(tables), choices.parents[candidate]
+    for tile in range(len(batch.wanted)):
+        indices = view(batch.records, (tile, size.record - size.indices))
+        included = view(indices, -size.components)
+        differs = splat(0.0) > 0.0
+        source = view(batch.minima, (max(parent, 0) * TILES + tile, 0))
+        for k in range(size.components):
+            included[k] = 1.0 if choices.candidates[candidate, k] else 0.0
+            if not choices.candidates[candidate, k]:
+                differs = differs | _present(tables, source, k)
+        batch.wanted[tile] = bits(batch.counts[tile] > 0.0)
+        if parent >= 0:
+            batch.wanted[tile] &= bits(differs)
+            copy(view(batch.minima, (candidate * TILES + tile, 0)), source, size.minimum)
+        for i in range(size.indices):
+            if tables.is_free[i]:
+                indices[i] = source[size.amplitudes + i] if parent >= 0 else splat(tables.start[i])
+
+
+@kernel
+def _choose(tables: Tables, choices: Choices, batch: Batch) -> None:
+    """Pick each pixel's model, and want again the pixels that then lose channels."""
+    short_loops()
+    size, count = sizes_of(tables), len(choices.candidates)
+    tail = size.amplitudes + size.indices
+    for tile in range(len(batch.wanted)):
+        record = view(batch.records, (tile, 0))
+        included = view(record, size.record - size.indices - size.components)
+        chosen = view(batch.minima, (count * TILES + tile, 0))
+        least = splat(np.inf)
+        for candidate in range(count - 1, -1, -1):
+            minimum = view(batch.minima, (candidate * TILES + tile, 0))
+            score = minimum[tail + OBJECTIVE] + choices.penalties[candidate]
+            wins = ~(score > least)
+            least = where(wins, score, least)
+            for row in range(tail + ITERATIONS):
+                chosen[row] = where(wins, minimum[row], chosen[row])
+            for k in range(size.components):
+                included[k] = where(
+                    wins, 1.0 if choices.candidates[candidate, k] else 0.0, included[k]
+                )
+        for k in range(size.components):
+            if choices.optional[k]:
+                included[k] = where(_present(tables, chosen, k), 1.0, 0.0)
+        chosen[tail + ITERATIONS], chosen[tail + CONVERGED] = 0.0, 1.0
+        copy(view(included, size.components), view(chosen, size.amplitudes), size.indices)
+        batch.wanted[tile] = 0
+        if choices.drops_channels:
+            dropped = _drop_channels(tables, choices, record, included)
+            batch.wanted[tile] = bits(dropped & (batch.counts[tile] > 0.0))
+
+
+@inlined
+def _unknowns(tables: Tables, choices: Choices, included: LaneArray) -> Any:
+    total = splat(0.0)
+    for k in range(len(tables.signed)):
+        total += included[k] * (tables.stokes_count + choices.loose_indices[k])
+    return total
+
+
+@inlined
+def _lapses(choices: Choices, included: LaneArray, channel: int) -> Any:
+    lapses = splat(0.0) > 0.0
+    for k in range(len(choices.optional)):
+        if choices.needed_with[k, channel]:
+            lapses = lapses | (included[k] < 1.0)
+    return lapses
+
+
+@inlined
+def _drop_channels(tables: Tables, choices: Choices, record: LaneArray, included: LaneArray) -> Any:
+    size, left, dropped = sizes_of(tables), splat(0.0), splat(0.0) > 0.0
+    for row in range(size.rows):
+        stays = ~_lapses(choices, included, row % size.channels) & (record[size.rows + row] > 0.0)
+        left += where(stays, 1.0, 0.0)
+    suffice = left >= _unknowns(tables, choices, included)
+    for row in range(3 * size.rows - size.channels):  # data, weight and cross
+        drops = suffice & _lapses(choices, included, row % size.channels)
+        record[row] = where(drops, 0.0, record[row])
+        dropped = dropped | drops
+    return dropped
+
+
+@kernel
+def _summarise(
+    tables: Tables,
+    choices: Choices,
+    prior: Floats,
+    work: Workspace,
+    batch: Batch,
+    pixels: Integers,
+    result: Any,
+) -> None:
+    """Add the errors and the flags, and write the result."""
+    short_loops()
+    size, out = sizes_of(tables), batch.summary
+    values = size.amplitudes + size.indices
+    statistics = view(out, len(result) - 4)
+    for tile in range(len(batch.wanted)):
+        chosen = view(batch.minima, (len(choices.candidates) * TILES + tile, 0))
+        fitted = (batch.counts[tile] > 0.0) & (chosen[values + CHI2] < np.inf)
+        if bits(fitted):
+            copy(work.data, view(batch.records, (tile, 0)), size.record - size.indices)
+            copy(work.indices, view(chosen, size.amplitudes), size.indices)
+            copy(work.amplitudes.solution, chosen, size.amplitudes)
+            fill_curvature(tables, work)
+            marginalise(tables, work, prior)
+        for row in range(values):
+            out[row], out[values + row] = chosen[row], sqrt(work.variance[row])
+            fitted = fitted & ~(work.variance[row] >= np.inf)
+        for i in range(size.indices):
+            has_index = work.included[tables.owner[i]] > 0.0
+            for row in (size.amplitudes + i, values + size.amplitudes + i):
+                out[row] = where(has_index, out[row], np.nan)
+        _delta_chi2(choices, batch, tile, values + OBJECTIVE, view(out, 2 * values))
+        statistics[0] = chosen[values + CHI2]
+        statistics[1] = count_data(work.weight, size.rows) - _unknowns(
+            tables, choices, work.included
+        )
+        for row in range(len(result) - 2):
+            out[row] = where(fitted, out[row], np.nan)
+
+        iterations, converged = splat(0.0), splat(1.0)
+        for candidate in range(len(choices.candidates) + 1):
+            tail = view(batch.minima, (candidate * TILES + tile, values))
+            iterations = where(tail[ITERATIONS] > iterations, tail[ITERATIONS], iterations)
+            converged *= tail[CONVERGED]
+        flags = _bound_flags(tables, out) + where(converged > 0.0, 0.0, _NOT_CONVERGED)
+        missing = where(abs(batch.counts[tile]) < size.rows, _MISSING, 0.0)
+        statistics[2] = where(fitted, iterations, 0.0)
+        statistics[3] = where(fitted, flags, _NOT_FITTED) + missing
+        store_tile(result, pixels[tile * LANES : (tile + 1) * LANES], out)
+
+
+@inlined
+def _bound_flags(tables: Tables, minimum: LaneArray) -> Any:
+    size, at_bound, absent = sizes_of(tables), splat(0.0) > 0.0, splat(0.0) > 0.0
+    for i in range(size.indices):
+        if tables.is_free[i]:
+            index = minimum[size.amplitudes + i]
+            at_bound = at_bound | (index <= tables.lower[i]) | (index >= tables.upper[i])
+    for k in range(size.components):
+        absent = absent | ~_present(tables, minimum, k)
+    return where(at_bound, _AT_BOUND, 0.0) + where(absent, _ABSENT, 0.0)
+
+
+@inlined
+def _delta_chi2(choices: Choices, batch: Batch, tile: int, row: int, out: LaneArray) -> None:
+    for position in range(len(choices.selected)):
+        without, with_it = splat(np.inf), splat(np.inf)
+        for candidate in range(len(choices.candidates)):
+            objective = batch.minima[candidate * TILES + tile, row]
+            if choices.candidates[candidate, choices.selected[position]]:
+                with_it = where(objective < with_it, objective, with_it)
+            else:
+                without = where(objective < without, objective, without)
+        delta, least = without - with_it, choices.least_delta[position]
+        out[position] = where(delta < least, least, delta)

@@ -1,0 +1,43 @@
+"""From a batch's chosen models and errors to the rows of the result."""
+
+import numpy as np
+
+from lildask.physics.constants import Floats
+from lildask.solver.bounded import sum_patches
+from lildask.solver.engines import NumpyEngine, on_bound
+from lildask.solver.flags import Flag
+from lildask.solver.selection import Selection, present
+from lildask.solver.tables import Booleans
+
+
+def summarise(
+    engine: NumpyEngine, selection: Selection, usable: Booleans, whole: Booleans
+) -> Floats:
+    """The rows of `solve.Solution`. `whole` marks the pixels that lack no channel."""
+    problem, tables = engine.problem, engine.tables
+    observed, included, minimum, delta_chi2 = selection
+    errors = engine.errors(observed, included, minimum)
+    fitted = usable & ~np.isinf(errors.amplitudes).any(axis=0) & np.isfinite(minimum.chi2)
+
+    # The pixels of a patch share the cost of its indices.
+    sharing = sum_patches(fitted.astype(float), problem.patch).repeat(problem.patch)
+    unknowns = included.sum(axis=0) * tables.stokes_count
+    unknowns = unknowns + (problem.choices.loose_indices[:, None] * included).sum(axis=0) / sharing
+    dof = (observed.weight > 0).sum(axis=0) - unknowns
+
+    indices, index_errors = np.where(
+        included[tables.owner], [minimum.indices, errors.indices], np.nan
+    )
+    values = [minimum.amplitudes, indices, errors.amplitudes, index_errors, delta_chi2]
+    flags = (
+        Flag.INDEX_AT_BOUND * on_bound(tables, indices).any(axis=0)
+        + Flag.COMPONENT_ABSENT * ~present(problem, minimum).all(axis=0)
+        + Flag.NOT_CONVERGED * (minimum.converged == 0)
+    )
+    return np.vstack(
+        [
+            np.where(fitted, np.vstack([*values, minimum.chi2, dof]), np.nan),
+            minimum.iterations * fitted,
+            np.where(fitted, flags, Flag.NOT_FITTED) + Flag.CHANNEL_MISSING * ~whole,
+        ]
+    )
