@@ -45,54 +45,57 @@ def minimise(
     patch: int = 1,
 ) -> Minimum:
     """Minimise the summed χ² of each run of `patch` pixels, which share their free indices."""
-    pixel_count = start.shape[1]
-    amplitudes = np.zeros((len(included) * tables.stokes_count, pixel_count))
-    indices, chi2 = start.copy(), np.zeros(pixel_count)
-
-    # The state of the search, one entry a patch.
-    best = start[:, ::patch].copy()
-    step, gradient, trial = np.zeros_like(best), np.zeros_like(best), best.copy()
-    lowest, promise = np.full((2, best.shape[1]), np.inf)
-    iterations = np.zeros(best.shape[1])
+    found = Minimum(
+        np.zeros((len(included) * tables.stokes_count, start.shape[1])),
+        start.copy(),
+        *np.zeros((4, start.shape[1])),
+    )
+    # These have one entry for each pixel that is still searching, and the rest for each patch.
+    pixels = np.arange(start.shape[1])
+    best = trial = start[:, ::patch]
+    step = gradient = np.zeros_like(best)
+    lowest = promise = np.full(best.shape[1], np.inf)
     rounding = ROUNDING * sum_patches(add_up(observed.data**2), patch)
-    searching = np.arange(best.shape[1])
 
-    for _ in range(MOST_ITERATIONS):
-        pixels = _pixels_of(searching, patch)
-        at = trial[:, searching]
-        spread = np.where(tables.is_free[:, None], at.repeat(patch, axis=1), start[:, pixels])
-        subset = observed if pixels.size == pixel_count else observed.take(pixels)
-        fit = linearise(tables, subset, included[:, pixels], spread)
-        objective = sum_patches(fit.chi2, patch) + prior_terms(tables, at)
-        tableau = with_priors(tables, sum_patches(fit.index_tableau, patch), at)
+    for iteration in range(1, MOST_ITERATIONS + 1):
+        indices = np.where(tables.is_free[:, None], trial.repeat(patch, axis=1), start)
+        fit = linearise(tables, observed, included, indices)
+        objective = sum_patches(fit.chi2, patch) + prior_terms(tables, trial)
+        tableau = with_priors(tables, sum_patches(fit.index_tableau, patch), trial)
         new_gradient = tableau[-1, :-1].copy()
-        slow = objective > SLOW * lowest[searching]
-        change = gradient[:, searching] - new_gradient
-        tableau[:-1, :-1] *= overshoot(tableau, step[:, searching] * slow, change)
-        new_step, new_promise = step_indices(tables, tableau, at)
+        slow = objective > SLOW * lowest
+        tableau[:-1, :-1] *= overshoot(tableau, step * slow, gradient - new_gradient)
+        new_step, new_promise = step_indices(tables, tableau, trial)
 
-        better = objective < lowest[searching]
-        gradient[:, searching[better]] = new_gradient[:, better]
-        moved, kept = searching[better], better.repeat(patch)
-        best[:, moved], lowest[moved] = at[:, better], objective[better]
-        amplitudes[:, pixels[kept]], chi2[pixels[kept]] = fit.amplitudes[:, kept], fit.chi2[kept]
-        indices[:, pixels[kept]] = spread[:, kept]
-        step[:, searching] = np.where(better, new_step, SHORTENING * step[:, searching])
-        promise[searching] = np.where(better, new_promise, SHORTENING * promise[searching])
-        iterations[searching] += 1
+        better = (objective < lowest) | (iteration == 1)
+        kept = np.flatnonzero(better.repeat(patch))
+        for field, values in zip(found, (fit.amplitudes, indices, fit.chi2), strict=False):
+            put(field, pixels[kept], values.take(kept, axis=-1))
+        best, lowest = np.where(better, trial, best), np.where(better, objective, lowest)
+        gradient = np.where(better, new_gradient, gradient)
+        step = np.where(better, new_step, SHORTENING * step)
+        promise = np.where(better, new_promise, SHORTENING * promise)
 
-        enough = TOLERANCE * np.minimum(lowest[searching], 1) + rounding[searching]
-        searching = searching[promise[searching] > enough]
-        if not searching.size:
+        goes_on = promise > TOLERANCE * np.minimum(lowest, 1) + rounding
+        found.iterations[pixels], found.converged[pixels] = iteration, ~goes_on.repeat(patch)
+        if not goes_on.any():
             break
+        if not goes_on.all():
+            patches, going = np.flatnonzero(goes_on), np.flatnonzero(goes_on.repeat(patch))
+            observed = observed.take(going)
+            pixels, included, start = (a.take(going, axis=-1) for a in (pixels, included, start))
+            best, step, gradient, lowest, promise, rounding = (
+                a.take(patches, axis=-1) for a in (best, step, gradient, lowest, promise, rounding)
+            )
         trial = take_step(tables, best, step)
 
-    converged = np.ones(best.shape[1])
-    converged[searching] = 0
-    objective = chi2 + prior_terms(tables, best).repeat(patch) / patch
-    return Minimum(
-        amplitudes, indices, chi2, objective, iterations.repeat(patch), converged.repeat(patch)
-    )
+    return found._replace(objective=found.chi2 + prior_terms(tables, found.indices) / patch)
+
+
+def put(target: Floats, pixels: Integers, values: Floats) -> None:
+    """``target[..., pixels] = values``, a row at a time, which numpy does several times faster."""
+    for row, row_values in zip(np.atleast_2d(target), np.atleast_2d(values), strict=True):
+        row[pixels] = row_values
 
 
 def with_priors(tables: Tables, tableau: Floats, indices: Floats) -> Floats:
@@ -146,7 +149,3 @@ def sum_patches(values: Floats, patch: int) -> Floats:
         return values
     runs = (*values.shape[:-1], values.shape[-1] // patch, patch)
     return np.ascontiguousarray(values).reshape(runs).sum(axis=-1)
-
-
-def _pixels_of(patches: Integers, patch: int) -> Integers:
-    return (patches[:, None] * patch + np.arange(patch)).ravel()

@@ -39,10 +39,10 @@ class NumpyEngine:
         """A copy of `minimum`, with `pixels` searched again from where they are."""
         revised = Minimum(*(array.copy() for array in minimum))
         if pixels.size:
-            start = minimum.indices[:, pixels]
-            found = self.search(observed.take(pixels), included[:, pixels], start)
+            start = minimum.indices.take(pixels, axis=1)
+            found = self.search(observed.take(pixels), included.take(pixels, axis=1), start)
             for array, values in zip(revised, found, strict=True):
-                array[..., pixels] = values
+                bounded.put(array, pixels, values)
         return revised
 
     def errors(self, observed: Observations, included: Booleans, minimum: Minimum) -> Errors:
@@ -55,6 +55,8 @@ class NumpyEngine:
 class PaperEngine(NumpyEngine):
     """The `paper` method."""
 
+    # After a few iterations only a fifth of the pixels are still searching.
+    batch = 16384
     finds_optimum = False
 
     def search(self, observed: Observations, included: Booleans, start: Floats) -> Minimum:

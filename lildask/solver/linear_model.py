@@ -6,7 +6,7 @@ import numpy as np
 
 from lildask.physics.constants import Floats
 from lildask.solver.observations import Observations
-from lildask.solver.tableau import add_up, normal_equations, solve_within_bounds
+from lildask.solver.tableau import add_up, contract, normal_equations, solve_within_bounds
 from lildask.solver.tables import Booleans, Tables
 
 
@@ -30,11 +30,11 @@ def evaluate_curves(tables: Tables, indices: Floats) -> Floats:
             basis[term] = scaled[index] * basis[one_down]
     curves = np.zeros((*tables.term_count.shape, indices.shape[1]))
     for curve, counts in enumerate(tables.term_count):
-        seen = np.flatnonzero(counts)
-        for term in range(counts.max()):
-            channels = slice(seen[0], seen[-1] + 1)
-            coefficients = tables.coefficients[curve, channels, term, None]
-            curves[curve, channels] += coefficients * basis[tables.first_term[curve] + term]
+        if (seen := np.flatnonzero(counts)).size:
+            channels, length = slice(seen[0], seen[-1] + 1), counts.max()
+            terms = basis[tables.first_term[curve] :][:length]
+            coefficients = tables.coefficients[curve, channels, :length]
+            curves[curve, channels] = contract("ct,tp->cp", coefficients, terms)
     return curves
 
 
@@ -54,8 +54,8 @@ def expand(tables: Tables, observed: Observations, indices: Floats) -> Floats:
 
 def chi_squared(columns: Floats, amplitudes: Floats) -> Floats:
     """From the residuals: the tableau's own figure loses its digits on the Galactic plane."""
-    residuals = columns[-1] - add_up(columns[: len(amplitudes)] * amplitudes[:, None])
-    return add_up(residuals**2)
+    residuals = columns[-1] - contract("krp,kp->rp", columns[: len(amplitudes)], amplitudes)
+    return contract("rp,rp->p", residuals, residuals)
 
 
 def along_indices(tables: Tables, block: Floats, amplitudes: Floats) -> Floats:

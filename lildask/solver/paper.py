@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lildask.physics.constants import Floats
-from lildask.solver.bounded import MOST_ITERATIONS, Minimum
+from lildask.solver.bounded import MOST_ITERATIONS, Minimum, put
 from lildask.solver.linear_model import chi_squared, expand
 from lildask.solver.observations import Observations
-from lildask.solver.tableau import normal_equations, sweep_in
+from lildask.solver.tableau import normal_equations, solve_unbounded
 from lildask.solver.tables import Booleans, Tables
 
 SHRINK = 0.1
@@ -110,8 +110,7 @@ def guess_amplitudes(responses: Floats, excess: Floats) -> Floats:
 
 def solve_amplitudes(tableau: Floats, included: Booleans) -> Floats:
     """Step 3: linear least squares for the amplitudes, with the indices fixed."""
-    kept = [*range(len(included)), -1]
-    return _solve(tableau[np.ix_(kept, kept)], included)
+    return solve_unbounded(tableau, included)
 
 
 def step_indices(
@@ -120,7 +119,7 @@ def step_indices(
     """Step 2: solve for all parameters, but update only the indices, clipped to their bounds."""
     scale = amplitudes[tables.owner]
     moving = included[tables.owner] & tables.is_free[:, None] & (scale != 0)
-    solution = _solve(tableau, np.concatenate([included, moving]))[len(included) :]
+    solution = solve_unbounded(tableau, np.concatenate([included, moving]))[len(included) :]
     step = np.divide(solution, scale, out=np.zeros_like(scale), where=moving)
     return np.clip(indices + step, tables.lower[:, None], tables.upper[:, None])
 
@@ -146,15 +145,9 @@ def should_exit(history: Floats) -> Booleans:
     return (history[-1] < SMALL_CHI2) | settled
 
 
-def _solve(tableau: Floats, wanted: Booleans) -> Floats:
-    entered = sweep_in(tableau, wanted)
-    return np.where(entered, tableau[-1, : len(wanted)], 0)
-
-
 def _keep_if_best(
     best: Minimum, pixels: np.ndarray, amplitudes: Floats, indices: Floats, chi2: Floats
 ) -> None:
-    better = chi2 < best.chi2[pixels]
-    where = pixels[better]
-    best.amplitudes[:, where], best.indices[:, where] = amplitudes[:, better], indices[:, better]
-    best.chi2[where] = chi2[better]
+    better = np.flatnonzero(chi2 < best.chi2[pixels])
+    for field, values in zip(best, (amplitudes, indices, chi2), strict=False):
+        put(field, pixels[better], values.take(better, axis=-1))

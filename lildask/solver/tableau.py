@@ -19,6 +19,16 @@ SINGULAR = 1e-12
 #: After these passes a pixel changes one variable a pass, the first: that cannot cycle.
 GREEDY_PASSES = 3
 MOST_PASSES = 200
+# For less than this share of the pixels, it is quicker to take them out and put them back.
+_FEW = 0.08
+
+
+def contract(subscripts: str, first: Floats, second: Floats) -> Floats:
+    """`numpy.einsum`, summing in the same order however many pixels `second` has."""
+    if second.shape[-1] > 1:
+        return np.einsum(subscripts, first, second)
+    has_pixels = subscripts.partition(",")[0].endswith("p")
+    return contract(subscripts, first.repeat(1 + has_pixels, -1), second.repeat(2, -1))[..., :1]
 
 
 def add_up(terms: Floats) -> Floats:
@@ -31,10 +41,9 @@ def add_up(terms: Floats) -> Floats:
 
 def normal_equations(columns: Floats) -> Floats:
     """The tableau of columns (column, row, pixel), of which the last is the data."""
-    by_row = columns.swapaxes(0, 1)
     tableau = np.empty((len(columns), len(columns), columns.shape[2]))
     for i, column in enumerate(columns):
-        tableau[i, : i + 1] = tableau[: i + 1, i] = add_up(column[:, None] * by_row[:, : i + 1])
+        tableau[i, : i + 1] = tableau[: i + 1, i] = contract("rp,jrp->jp", column, columns[: i + 1])
     return tableau
 
 
@@ -44,16 +53,22 @@ def diagonal(tableau: Floats) -> Floats:
 
 def sweep(tableau: Floats, variable: int, where: Booleans) -> None:
     """Move `variable` into the fit, or out of it, in the pixels `where`."""
-    if not where.any():
+    pixels = np.flatnonzero(where)
+    if pixels.size < where.size * _FEW:
+        if pixels.size:
+            part = tableau.take(pixels, axis=2)
+            sweep(part, variable, where[pixels])
+            tableau[:, :, pixels] = part
         return
     column = tableau[variable].copy()
-    inverse = np.divide(1.0, column[variable], out=np.zeros(where.shape), where=where)
-    scaled = column * inverse
-    for row, factor in zip(tableau, scaled, strict=True):
+    pivot = column[variable]
+    inverse = where / np.where(where, pivot, 1)
+    for row, factor in zip(tableau, column * inverse, strict=True):
         row -= factor * column
-    swept = np.where(where, column * np.abs(inverse), column)
-    swept[variable] = np.where(where, -inverse, column[variable])
-    tableau[variable] = tableau[:, variable] = swept
+    own = pivot * ~where - inverse
+    column *= np.abs(inverse) + ~where
+    column[variable] = own
+    tableau[variable] = tableau[:, variable] = column
 
 
 def sweep_in(tableau: Floats, wanted: Booleans) -> Booleans:
@@ -64,6 +79,21 @@ def sweep_in(tableau: Floats, wanted: Booleans) -> Booleans:
         entered[variable] = where & (tableau[variable, variable] > floor[variable])
         sweep(tableau, variable, entered[variable])
     return entered
+
+
+def solve_unbounded(tableau: Floats, wanted: Booleans) -> Floats:
+    """Least squares for the `wanted` (variable, pixel), by elimination. The rest are 0."""
+    floor, rows = SINGULAR * diagonal(tableau), []
+    block = tableau[: len(wanted), [*range(len(wanted)), -1]]
+    for k, where in enumerate(wanted):
+        usable = where & (block[k, k] > floor[k])
+        rows.append(block[k, k + 1 :] * (usable / np.where(usable, block[k, k], 1)))
+        for i in range(k + 1, len(wanted)):
+            block[i, i:] -= block[k, i] * rows[k][i - k - 1 :]
+    solution = np.zeros(wanted.shape)
+    for k, row in reversed(list(enumerate(rows))):
+        solution[k] = row[-1] - add_up(row[:-1] * solution[k + 1 :])
+    return solution
 
 
 def solve_within_bounds(tableau: Floats, lower: Floats, upper: Floats) -> Floats:
@@ -87,14 +117,15 @@ def solve_within_bounds(tableau: Floats, lower: Floats, upper: Floats) -> Floats
                 flips &= ~changed
             if not flips.any():
                 continue
-            target = np.where(flips & leaves, np.clip(value, lower[k], upper[k]), held[k])
             sweep(tableau, k, flips)
-            shift = target - held[k]
-            if shift.any():
-                tableau[-1] = tableau[:, -1] = tableau[-1] - tableau[k] * shift
-            held[k] = target
+            if (left := np.flatnonzero(flips & leaves)).size:
+                bound = np.where(value[left] < lower[k, left], lower[k, left], upper[k, left])
+                if (shift := bound - held[k, left]).any():
+                    moved = tableau[-1].take(left, 1) - tableau[k].take(left, 1) * shift
+                    tableau[-1][:, left] = tableau[:, -1][:, left] = moved
+                held[k, left] = bound
             in_fit[k] ^= flips
             changed |= flips
         if not changed.any():
             break
-    return np.clip(held + np.where(in_fit, tableau[-1, : len(lower)], 0), lower, upper)
+    return held + in_fit * tableau[-1, : len(lower)]

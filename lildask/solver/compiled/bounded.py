@@ -20,7 +20,6 @@ from lildask.solver.compiled.lanes import (
     kernel,
     lowest_bit,
     set_lane,
-    short_loops,
     splat,
     view,
     where,
@@ -53,7 +52,6 @@ def minimise(
 
     A lane takes the next pixel as soon as its own has converged, so none waits for a slow one.
     """
-    short_loops()
     size = sizes_of(tables)
     tail = view(work.best, size.amplitudes + size.indices)
     tile, waiting, busy, idle = -1, 0, 0, (1 << LANES) - 1

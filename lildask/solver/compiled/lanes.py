@@ -144,17 +144,6 @@ def lowest_bit(_: Any, number: Any) -> Any:
 
 
 @intrinsic
-def short_loops(_: Any) -> Any:
-    """Keep LLVM from unrolling this function's loops, which run for only a few turns."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.function.attributes.add("optsize")
-        return context.get_dummy_value()
-
-    return types.none(), generate
-
-
-@intrinsic
 def lane_array(_: Any, memory: Any, stride: Any) -> Any:
     """View an aligned float64 array as `Lanes`, `stride` of them to a step of the first index."""
 
@@ -168,6 +157,8 @@ def lane_array(_: Any, memory: Any, stride: Any) -> Any:
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     """The address of the first lane of ``array[key]``, the first two arguments."""
+    # Loops over lane arrays run for only a few turns, and this keeps LLVM from unrolling them.
+    builder.function.attributes.add("optsize")
     (array, key), kind = values[:2], signature.args[1]
     if isinstance(kind, types.BaseTuple):
         pairs = zip(cgutils.unpack_tuple(builder, key), kind, strict=True)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from lildask.physics.constants import Floats
-from lildask.solver.compiled.lanes import LANES, kernel, short_loops, view
+from lildask.solver.compiled.lanes import LANES, kernel, view
 from lildask.solver.compiled.linear_model import fill_curvature, linearise
 from lildask.solver.compiled.transfer import load_tile, store_tile
 from lildask.solver.compiled.workspace import carve, copy, sizes_of
@@ -23,7 +23,6 @@ def expand_pixels(
     memory: Floats,
 ) -> None:
     """The rows of a `Linearised` or, if `amplitudes` has any rows, of a `Curvature`."""
-    short_loops()
     size, work = sizes_of(tables), carve(tables, memory)
     out = work.rest
     for first in range(0, len(pixels), LANES):

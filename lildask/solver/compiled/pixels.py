@@ -14,7 +14,6 @@ from lildask.solver.compiled.lanes import (
     bits,
     inlined,
     kernel,
-    short_loops,
     splat,
     sqrt,
     view,
@@ -94,7 +93,6 @@ def _observe(
     tables: Tables, choices: Choices, work: Workspace, batch: Batch, chunk: Chunk, pixels: Integers
 ) -> None:
     """Fill the records, and find the pixels that have what a fit needs."""
-    short_loops()
     size, fixed = sizes_of(tables), work.step
     for tile in range(len(batch.wanted)):
         own = pixels[tile * LANES : (tile + 1) * LANES]
@@ -125,7 +123,6 @@ def _present(tables: Tables, minimum: LaneArray, component: int) -> Any:
 @kernel
 def _prepare_search(tables: Tables, choices: Choices, batch: Batch, candidate: int) -> None:
     """Set the records' model and start. A nested model goes on from its parent's minimum."""
-    short_loops()
     size, parent = sizes_of(tables), choices.parents[candidate]
     for tile in range(len(batch.wanted)):
         indices = view(batch.records, (tile, size.record - size.indices))
@@ -148,7 +145,6 @@ def _prepare_search(tables: Tables, choices: Choices, batch: Batch, candidate: i
 @kernel
 def _choose(tables: Tables, choices: Choices, batch: Batch) -> None:
     """Pick each pixel's model, and want again the pixels that then lose channels."""
-    short_loops()
     size, count = sizes_of(tables), len(choices.candidates)
     tail = size.amplitudes + size.indices
     for tile in range(len(batch.wanted)):
@@ -220,7 +216,6 @@ def _summarise(
     result: Any,
 ) -> None:
     """Add the errors and the flags, and write the result."""
-    short_loops()
     size, out = sizes_of(tables), batch.summary
     values = size.amplitudes + size.indices
     statistics = view(out, len(result) - 4)

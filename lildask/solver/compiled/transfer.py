@@ -11,7 +11,6 @@ from lildask.solver.compiled.lanes import (
     kernel,
     load_run,
     set_lane,
-    short_loops,
     splat,
     sqrt,
     store_run,
@@ -30,7 +29,6 @@ def _is_run(pixels: Integers) -> bool:
 @kernel
 def load_tile(target: LaneArray, rows: Any, pixels: Integers) -> None:
     """Copy ``rows[:, pixels]``, for up to `LANES` rising pixels. Spare lanes become NaN."""
-    short_loops()
     for row in range(len(rows)):
         if _is_run(pixels):
             target[row] = load_run(rows, row, pixels[0])
@@ -43,7 +41,6 @@ def load_tile(target: LaneArray, rows: Any, pixels: Integers) -> None:
 @kernel
 def store_tile(rows: Any, pixels: Integers, source: LaneArray) -> None:
     """The inverse of `load_tile`."""
-    short_loops()
     for row in range(len(rows)):
         if _is_run(pixels):
             store_run(rows, row, pixels[0], source[row])
