@@ -29,7 +29,7 @@ class Variable:
     """One row of the table. `dims` includes ``stokes``, which only polarized Datasets have.
 
     `role` says what kind of number it is, and so how pixels combine: value, variance, covariance,
-    sigma, hits, statistic or flags.
+    sigma, hits, mask, statistic, iterations or flags.
     """
 
     dims: tuple[str, ...]
@@ -70,10 +70,14 @@ MAPS = {
     "split_variance": Variable(("split", *_SKY), "K_CMB^2", "noise of each half", "variance"),
 }
 
+MASK = Variable(("pix",), "1", "weight of the pixel: 1 to keep, 0 to leave out", "mask")
+
 _FIT_STATISTICS = {
     "chi2": Variable(("pix",), "1", "χ² of the chosen model", "statistic"),
     "dof": Variable(("pix",), "1", "degrees of freedom of the chosen model", "statistic"),
-    "iterations": Variable(("pix",), "1", "iterations of the longest search", "statistic", "uint8"),
+    "iterations": Variable(
+        ("pix",), "1", "iterations of the longest search", "iterations", "uint8"
+    ),
     "flags": Variable(("pix",), "1", "fit flags", "flags", "uint8"),
 }
 
@@ -123,12 +127,37 @@ def sky_attrs(kind: str, nside: int, frame: str) -> dict[str, Any]:
     }
 
 
+def derived_attrs(kind: str, nside: int, *origins: xr.Dataset | xr.DataArray) -> dict[str, Any]:
+    """`sky_attrs` for a result of `origins`, which must share a frame, and what it reads."""
+    frames = {origin.attrs.get("frame", "unknown") for origin in origins} - {"unknown"}
+    if len(frames) > 1:
+        raise LildaskError(
+            f"These maps are in different frames: {', '.join(sorted(frames))}. Rotate them to one."
+        )
+    sources = sorted({path for origin in origins for path in origin.attrs.get("sources", ())})
+    return sky_attrs(kind, nside, frames.pop() if frames else "unknown") | {"sources": sources}
+
+
+def check_nside(nside: object, what: str = "nside") -> int:
+    """`nside` as an integer, if it is a power of 2 within the limit."""
+    if (
+        isinstance(nside, bool)
+        or not isinstance(nside, int | np.integer)
+        or not 1 <= nside <= MAX_NSIDE
+        or nside & (nside - 1)
+    ):
+        raise LildaskError(f"{what} must be a power of 2 from 1 to {MAX_NSIDE}, not {nside!r}.")
+    return int(nside)
+
+
 def maps_dataset(
     arrays: Mapping[str, Any], bands: Sequence[Band], *, frame: str = "galactic"
 ) -> xr.Dataset:
     """A lazy maps Dataset from NESTED arrays in K_CMB, named and shaped as in `MAPS`."""
     dataset = xr.Dataset({name: MAPS[name].wrap(data) for name, data in arrays.items()})
     dataset.attrs = sky_attrs("maps", nside_of(dataset), frame)
+    if "split" in dataset.dims:
+        dataset = dataset.assign_coords(split=labels("split", ("1", "2"), "half of the data"))
     if "stokes" in dataset.dims:
         dataset = dataset.assign_coords(stokes=labels("stokes", STOKES, "Stokes parameter"))
     return chunk_by_patch(with_bands(dataset, bands))
@@ -173,9 +202,18 @@ def fixed_map_name(component: str, parameter: str) -> str:
     return f"fixed_{component}_{parameter}"
 
 
+def fixed_map(data: Any) -> xr.Variable:
+    """Label such a map."""
+    return Variable(("pix",), "1", "a parameter of the model, in its own unit").wrap(data)
+
+
 def nside_of(data: xr.Dataset | xr.DataArray) -> int:
     """The nside of a full sky along ``pix``."""
-    count = data.sizes.get("pix", 0)
+    return nside_for(data.sizes.get("pix", 0))
+
+
+def nside_for(count: int) -> int:
+    """The nside of a full sky of `count` pixels."""
     nside = round((count / 12) ** 0.5)
     if nside < 1 or 12 * nside**2 != count or nside & (nside - 1):
         raise LildaskError(
@@ -211,13 +249,16 @@ def chunk_by_patch(dataset: xr.Dataset, *, at_least: int = 1) -> xr.Dataset:
 
 
 def _chunked(data: Any, chunks: tuple[tuple[int, ...], ...]) -> Any:
-    if isinstance(data, da.Array):
-        return data.rechunk(chunks)
-    # Hashing the array for a name, or copying it, would take as long as fitting it.
-    return da.from_array(_Uncopied(data), chunks, name=False, meta=data[:0], asarray=False)
+    return data.rechunk(chunks) if isinstance(data, da.Array) else lazily(data, chunks)
 
 
-@dataclass(frozen=True)
+def lazily(array: Any, chunks: Any) -> Any:
+    """An array in memory as a dask array. Hashing or copying it would take as long as a fit."""
+    meta = np.empty((0,) * array.ndim, array.dtype)
+    return da.from_array(_Uncopied(array), chunks, name=False, meta=meta)
+
+
+@dataclass(frozen=True, eq=False)
 class _Uncopied:
     """An array that dask slices when it computes, where it would copy a plain one at once."""
 

@@ -37,7 +37,9 @@ class Band:
     lines
         Pairs of rest frequency (GHz) and response (K_CMB per K_RJ km/s).
     fwhm
-        The beam in arcminutes, if known.
+        The Gaussian beam in arcminutes, if known.
+    window
+        A tabulated beam b_ℓ from ℓ = 0, which takes the place of `fwhm`.
     """
 
     name: str
@@ -47,6 +49,7 @@ class Band:
     edges: tuple[float, float]
     lines: tuple[tuple[float, float], ...] = ()
     fwhm: float | None = None
+    window: tuple[float, ...] = ()
 
     @classmethod
     def at_frequency(
@@ -137,13 +140,14 @@ class Band:
             "nodes": list(self.nodes),
             "weights": list(self.weights),
             "edges": list(self.edges),
+            "window": list(self.window),
             "lines": [list(pair) for pair in self.lines],
         }
 
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any]) -> Band:
         """The inverse of `to_dict`."""
-        tuples = {key: tuple(fields[key]) for key in ("nodes", "weights", "edges")}
+        tuples = {key: tuple(fields[key]) for key in ("nodes", "weights", "edges", "window")}
         lines = tuple((line, response) for line, response in fields["lines"])
         return cls(**{**fields, **tuples, "lines": lines})
 

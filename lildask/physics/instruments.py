@@ -1,11 +1,13 @@
 """The bands of Planck and WMAP."""
 
 import json
+from collections.abc import Sequence
 from functools import cache
 from importlib.resources import files
 
 from lildask.errors import LildaskError, unknown
 from lildask.physics.bands import Band
+from lildask.physics.units import parse_frequency
 
 INSTRUMENTS = ("planck", "planck-pr1", "planck-pr2", "planck-pr3", "planck-pr4", "wmap")
 
@@ -53,3 +55,36 @@ def find_band(name: str) -> Band:
         if known.lower() == wanted:
             return band
     raise unknown(f"{instrument.strip()} band", label, bands)
+
+
+def resolve_bands(
+    count: int, instrument: str | None, bands: Sequence[Band | str] | None
+) -> list[Band]:
+    """The bands of `count` channels, from a preset or one by one."""
+    if bands is None:
+        if instrument is None:
+            raise LildaskError(
+                'Say what the channels are, with instrument="planck" or bands=[...].'
+            )
+        preset = list(instrument_bands(instrument))
+        # Seven of Planck's nine can only mean the paper's.
+        if count == len(preset) or (count, len(preset)) == (7, 9):
+            return preset[:count]
+        raise LildaskError(
+            f"There are {count} channels, but {instrument} has {len(preset)} bands. "
+            f'Say which they are, like bands=["{preset[0].name}", ...].'
+        )
+    if len(bands) != count:
+        raise LildaskError(f"There are {count} channels, but {len(bands)} bands.")
+    return [
+        band if isinstance(band, Band) else _named_band(str(band), instrument) for band in bands
+    ]
+
+
+def _named_band(name: str, instrument: str | None) -> Band:
+    if "/" in name:
+        return find_band(name)
+    if instrument:
+        return find_band(f"{instrument}/{name}")
+    frequency = parse_frequency(name)
+    return Band.at_frequency(f"{frequency:g} GHz", frequency)

@@ -165,6 +165,17 @@ class Model:
         return replace(self, components=components)
 
 
+def with_threshold(model: Model, threshold: float) -> Model:
+    """`model`, with the Δχ² that each optional component must reach replaced."""
+    components = [
+        c
+        if c.select is None
+        else replace(c, select=threshold, spec={**c.spec, "select": threshold})
+        for c in model.components
+    ]
+    return replace(model, components=components)
+
+
 def faint_parameters(component: Component) -> tuple[Parameter, ...]:
     """A component's parameters with the bounds that hold where it is faint."""
     tighter = component.faint.bounds if component.faint else {}

@@ -76,6 +76,27 @@ def parse_unit(text: str) -> Unit:
     )
 
 
+def parse_noise_unit(text: str) -> tuple[Unit, int]:
+    """A brightness unit and its power: 1 for σ, 2 for a variance, −2 for an inverse variance."""
+    plain = _normalise(text).strip()
+    inverse = re.match(r"1\s*/", plain)
+    plain = plain[inverse.end() :] if inverse else plain
+    power = 1
+    # Jy^2/sr^2 and K^2_CMB carry their power inside.
+    if match := re.search(r"(?:\^|\*\*)?[({]?(-?)2[)}]?", plain):
+        power = -2 if match[1] else 2
+        rest = re.sub(r"(-?)2", lambda inner: inner[1] and "-1", plain[match.end() :])
+        plain = plain[: match.start()] + re.sub(r"(\^|\*\*)(?!-)", "", rest)
+    try:
+        if inverse and power == 1:
+            raise LildaskError
+        return parse_unit(plain), -power if inverse else power
+    except LildaskError:
+        raise LildaskError(
+            f"Unknown noise unit {text!r}. Use a unit like uK_CMB, uK_CMB^2 or 1/uK_CMB^2."
+        ) from None
+
+
 def split_quantity(text: str, example: str) -> tuple[float, str]:
     """The number and the unit of a text such as `example`."""
     match = _NUMBER.fullmatch(_normalise(text)) if isinstance(text, str) else None

@@ -52,11 +52,15 @@ def solve(
     values = [len(tables.signed) * tables.stokes_count, len(tables.owner)]
     ends = np.cumsum([*values, *values, len(problem.choices.selected)])
     rows = np.empty((ends[-1] + 4, count), dtype=np.float32)
-    with np.errstate(all="ignore"):  # a pixel that overflows is flagged, not announced
-        regimes = find_regimes(problem, chunk)
-        for regime, regime_tables in enumerate(problem.regimes):
-            if (members := np.flatnonzero(regimes == regime)).size:
-                _fit_regime(problem, regime_tables, chunk, members, rows)
+    # The first test spares a chunk with data the second.
+    if np.isnan(chunk.signal[0, 0]) and np.isnan(chunk.signal).all():
+        rows[:-2], rows[-2], rows[-1] = np.nan, 0, Flag.NOT_FITTED | Flag.CHANNEL_MISSING
+    else:
+        with np.errstate(all="ignore"):  # a pixel that overflows is flagged, not announced
+            regimes = find_regimes(problem, chunk)
+            for regime, regime_tables in enumerate(problem.regimes):
+                if (members := np.flatnonzero(regimes == regime)).size:
+                    _fit_regime(problem, regime_tables, chunk, members, rows)
     *blocks, (chi2, dof, iterations, flags) = np.split(rows, ends)
     return Solution._make([*blocks, chi2, dof, iterations.astype(np.uint8), flags.astype(np.uint8)])
 

@@ -1,0 +1,72 @@
+"""The command line: parse, call the library, print. Heavy libraries load inside the commands."""
+
+import os
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from lildask._version import __version__
+from lildask.cli import analyse, produce
+from lildask.cli.common import ERRORS, say
+from lildask.errors import LildaskError, LildaskWarning
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for _command in (
+    produce.demo,
+    produce.simulate,
+    produce.ingest,
+    produce.fit,
+    produce.rebeam,
+    analyse.degrade,
+    analyse.mask,
+    analyse.spectrum,
+    analyse.compare,
+    analyse.report,
+    analyse.export,
+    analyse.info,
+):
+    app.command()(_command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        say(f"lildask {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Separate the CMB and the Galactic foregrounds in every pixel (LIL, Khatri 2015)."""
+
+
+def _show_warning(message: Warning | str, category: type[Warning], *where: Any) -> None:
+    if issubclass(category, LildaskWarning):
+        ERRORS.print(f"Warning: {message}")
+    elif "already in use" not in str(message):  # the dashboard's other port is printed anyway
+        ERRORS.print(f"{category.__name__}: {message}")
+
+
+def main() -> None:
+    """A user's mistake is a short message and exit status 2."""
+    warnings.showwarning = _show_warning  # type: ignore[assignment]
+    # dask supplies the threads, and idle BLAS threads would spin beside them.
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    try:
+        app(prog_name="lildask")
+    except LildaskError as error:
+        if os.environ.get("LILDASK_DEBUG"):
+            raise
+        ERRORS.print(f"Error: {error}")
+        sys.exit(2)

@@ -1,0 +1,160 @@
+"""Start a local `distributed` cluster, or join one, and compute on it with a progress bar."""
+
+import logging
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import dask
+import distributed
+from dask.system import CPU_COUNT
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
+
+from lildask import workers
+from lildask.errors import LildaskError
+from lildask.io.location import redact
+
+LOOPBACK = "127.0.0.1"
+#: The kernel and the codec release the GIL, but the rest of a task does not.
+THREADS_PER_PROCESS = 4
+_POLL = 0.05
+_CONFIG = {
+    # The profiler takes the GIL a hundred times a second.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
+
+
+@dataclass
+class Cluster:
+    """A connection, for the length of one command."""
+
+    client: Any
+    console: Console
+
+    def compute(self, label: str, *collections: Any) -> tuple[Any, ...]:
+        """`dask.compute`, showing progress, and failing clearly if the cluster does."""
+        futures = self.client.compute(list(collections))
+        self._watch(label, futures)
+        return tuple(self.client.gather(futures))
+
+    def runner(self, label: str) -> Callable[[Any], None]:
+        """A function that runs every chunk of a dask array, for its effects."""
+
+        def run(tasks: Any) -> None:
+            self._watch(label, distributed.futures_of(self.client.persist(tasks)))
+
+        return run
+
+    def _watch(self, label: str, futures: list[Any]) -> None:
+        columns = "{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+        pending, checked, idle = futures, time.monotonic(), False
+        with Progress(
+            *columns, console=self.console, transient=len(futures) < 3, refresh_per_second=2
+        ) as progress:
+            bar = progress.add_task(label, total=len(futures))
+            try:
+                while pending := [future for future in pending if not self._is_done(future)]:
+                    progress.update(bar, completed=len(futures) - len(pending))
+                    time.sleep(_POLL)
+                    if time.monotonic() - checked > 5 and self.client.cluster is None:
+                        checked, idle = time.monotonic(), self._note_if_idle(idle)
+            except BaseException:
+                if self.client.status == "running":
+                    self.client.cancel(futures)
+                raise
+            progress.update(bar, completed=len(futures))
+
+    def _is_done(self, future: Any) -> bool:
+        if self.client.status != "running" or future.status == "cancelled":
+            raise ConnectionError
+        if future.status == "error":
+            future.result()
+        return future.status == "finished"
+
+    def _note_if_idle(self, was_idle: bool) -> bool:
+        is_idle = not self.client.nthreads()
+        if is_idle and not was_idle:
+            self.console.print("Waiting for a worker to join the scheduler...")
+        return is_idle
+
+
+@contextmanager
+def connect(
+    console: Console, *, scheduler: str | None, scheduler_file: Path | None, cores: int | None
+) -> Iterator[Cluster]:
+    """Join the scheduler that is named, here or in dask's configuration, or else start one."""
+    if scheduler and scheduler_file:
+        raise LildaskError("Give either --scheduler or --scheduler-file, not both.")
+    address = None if scheduler_file else scheduler or dask.config.get("scheduler-address", None)
+    file = scheduler_file or (None if address else dask.config.get("scheduler-file", None))
+    if cores and (address or file):
+        raise LildaskError("--cores sizes a local cluster, but a scheduler is given.")
+    # Its log repeats, with tracebacks, what is raised here.
+    quiet = logging.INFO if os.environ.get("LILDASK_DEBUG") else logging.CRITICAL + 1
+    for name in ("distributed", "tornado", "bokeh", "asyncio"):
+        logging.getLogger(name).setLevel(quiet)
+    with dask.config.set(_CONFIG), ExitStack() as stack:
+        if address or file:
+            client = _join(address, file)
+        else:
+            client = distributed.Client(stack.enter_context(_start(cores or CPU_COUNT, quiet)))
+        stack.enter_context(client)
+        where = redact(str(address or file or "this machine"))
+        try:
+            console.print(f"Dashboard: {client.dashboard_link}")
+            cluster = Cluster(client, console)
+            idle = False
+            while idle := cluster._note_if_idle(idle):
+                time.sleep(0.25)
+            workers.check_versions(client)
+            yield cluster
+        except distributed.KilledWorker as error:
+            raise LildaskError(
+                f"Workers kept dying on task {error.task}, most likely for lack of memory. "
+                "Give each more memory, or fewer threads."
+            ) from None
+        except LildaskError:
+            raise
+        except Exception as error:
+            # A lost connection surfaces as many kinds of error, so ask what state it is in.
+            if client.status == "running" and not isinstance(
+                error, ConnectionError | distributed.comm.CommClosedError
+            ):
+                raise
+            raise LildaskError(
+                f"Lost the scheduler at {where}. Nothing unfinished is marked complete. When it "
+                "is back, run the same command, with --resume for a fit."
+            ) from None
+
+
+def _start(cores: int, log_level: int) -> Any:
+    processes = -(-cores // THREADS_PER_PROCESS)
+    return distributed.LocalCluster(
+        n_workers=processes,
+        threads_per_worker=-(-cores // processes),
+        processes=processes > 1,
+        protocol="tcp://",
+        host=LOOPBACK,
+        # Left to itself, each of these listens on every interface.
+        dashboard_address=f"{LOOPBACK}:8787",
+        worker_dashboard_address=None,
+        silence_logs=log_level,
+    )
+
+
+def _join(address: str | None, file: Path | str | None) -> Any:
+    if file and not Path(file).is_file():
+        raise LildaskError(f"The scheduler file {file} does not exist. Is the scheduler running?")
+    try:
+        return distributed.Client(address, scheduler_file=file and str(file))
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise LildaskError(
+            f"Cannot reach a dask scheduler at {redact(str(address or file))}: "
+            f"{redact(str(error)).rstrip('.')}. Check the address, and that it is running."
+        ) from None

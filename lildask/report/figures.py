@@ -1,0 +1,185 @@
+"""Each figure of the report, as a function. They compute whatever is still lazy."""
+
+import io
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib
+import matplotlib.figure
+import numpy as np
+import xarray as xr
+from matplotlib import colors
+
+from lildask import schema
+from lildask.analysis.degrading import degrade, role_of
+from lildask.errors import LildaskError
+from lildask.report.tables import in_display_unit
+from lildask.sphere.pixels import mollweide
+
+#: Finer maps are degraded to this before they are drawn: the image has no more pixels.
+DRAWN_NSIDE = 256
+_MISSING = "#b0b0b0"
+
+
+class Figure(matplotlib.figure.Figure):
+    """Shows itself in a notebook, without pyplot's global state."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
+
+
+def plot_map(
+    array: xr.DataArray, *, title: str | None = None, limits: tuple[float, float] | None = None
+) -> Figure:
+    """A map in Mollweide projection, with brightness in µK and missing pixels in grey.
+
+    `limits` are in the unit that is shown. Without them the scale suits the values: symmetric
+    about zero for a signed map, and logarithmic for one that spans decades.
+    """
+    if array.dims != ("pix",):
+        raise LildaskError(
+            f"A map has only pix, not {array.dims}. Choose with .sel(stokes='Q') or the like."
+        )
+    if schema.nside_of(array) > DRAWN_NSIDE:
+        array = degrade(array, nside=DRAWN_NSIDE)
+    values, unit = in_display_unit(array)
+    norm, palette = _scale(values[np.isfinite(values)], role_of(array), limits)
+    image = mollweide(values.astype(float), 900)
+    figure = _figure(6.4, 4.1)
+    axes = figure.add_subplot()
+    axes.set_axis_off()
+    extent = (-2, 2, -1, 1)
+    outline = np.where(np.ma.getmaskarray(image), np.nan, 0)
+    axes.imshow(
+        outline, cmap=colors.ListedColormap([_MISSING]), extent=extent, interpolation="nearest"
+    )
+    drawn = axes.imshow(
+        image, cmap=palette, norm=norm, origin="lower", extent=extent, interpolation_stage="rgba"
+    )
+    _literal(axes.set_title(title or array.attrs.get("long_name", str(array.name or ""))))
+    bar = figure.colorbar(drawn, orientation="horizontal", shrink=0.7, aspect=35, pad=0.03)
+    bar.set_label(unit, parse_math=False)
+    return figure
+
+
+def _scale(values: Any, role: str, limits: tuple[float, float] | None) -> tuple[Any, Any]:
+    if role == "mask":
+        return colors.Normalize(0, 1), colors.LinearSegmentedColormap.from_list(
+            "mask", ["#1b2a41", "#f2e8cf"]
+        )
+    low, middle, high = np.percentile(values, [0.5, 50, 99.5]) if values.size else (0, 0, 1)
+    if limits:
+        return colors.Normalize(*limits), "RdBu_r" if limits[0] == -limits[1] else "viridis"
+    if low < 0 < high and min(-low, high) > 0.05 * max(-low, high):
+        reach = np.percentile(np.abs(values), 98) or max(-low, high)
+        return colors.Normalize(-reach, reach), "RdBu_r"
+    if role == "statistic":
+        return colors.Normalize(0, max(np.percentile(values, 98), 1) if values.size else 1), "magma"
+    if low >= 0 and high > 8 * middle:
+        positive = values[values > 0]
+        return colors.LogNorm(
+            max(np.percentile(positive, 5), high / 1e3), high * 1.01, clip=True
+        ), "inferno"
+    return colors.Normalize(
+        low, high if high > low else max(values.max(initial=low), low + 1)
+    ), "viridis"
+
+
+def plot_chi2_histogram(histogram: xr.Dataset) -> Figure:
+    """The result of `chi2_histogram`: a panel for each model, with its χ² distribution."""
+    histogram = histogram.compute()
+    models = histogram.sizes["model"]
+    figure = _figure(4.8 * models + 0.4, 3.8)
+    edges = np.append(histogram["low"], histogram["high"][-1])
+    for position, axes in enumerate(figure.subplots(1, models, sharey=True, squeeze=False)[0]):
+        own = histogram.isel(model=position)
+        for region, colour in (("kept", "C0"), ("masked", "C1")):
+            part = own.sel(region=region)
+            if part["total"]:
+                label = f"{region}: {int(part['total']):,} pixels, mean {float(part['mean']):.3g}"
+                axes.stairs(part["density"], edges, color=colour, label=label, baseline=None)
+        axes.plot(
+            own["chi2"],
+            own["expected"],
+            "k--",
+            linewidth=1,
+            label=f"χ² with {float(own['dof']):.3g} degrees of freedom".replace(
+                "with 1 degrees", "with 1 degree"
+            ),
+        )
+        axes.set(xlabel="χ²", xlim=edges[[0, -1]], ylim=(1e-5, 3), yscale="log")
+        _literal(axes.set_title(str(own["model"].item())))
+        axes.legend(frameon=False, fontsize="small")
+    figure.axes[0].set_ylabel("probability density")
+    return figure
+
+
+def plot_error_pdf(pdfs: xr.Dataset | Sequence[xr.Dataset], *, title: str | None = None) -> Figure:
+    """Results of `normalized_error_pdf` or `half_difference_pdf`, beside the unit Gaussian."""
+    computed = [pdf.compute() for pdf in ([pdfs] if isinstance(pdfs, xr.Dataset) else pdfs)]
+    figure = _figure(6.4, 4.1)
+    axes = figure.add_subplot()
+    for pdf in computed:
+        label = f"nside {pdf.attrs['nside']}: mean {float(pdf['mean']):.2f}, width {float(pdf['width']):.2f}, {float(pdf['tail']):.2%} beyond 3σ"
+        if pdf["count"]:
+            axes.stairs(
+                pdf["density"], np.append(pdf["low"], pdf["high"][-1]), label=label, baseline=None
+            )
+    axes.plot(
+        computed[0]["error"], computed[0]["gaussian"], "k--", linewidth=1, label="unit Gaussian"
+    )
+    axes.set(xlabel="error / σ", ylabel="probability density", ylim=(1e-5, 30), yscale="log")
+    _literal(axes.set_title(title or computed[0].attrs["component"]))
+    axes.legend(frameon=False, fontsize="small", loc="upper left")
+    return figure
+
+
+def plot_spectrum(spectrum: xr.Dataset, *, title: str | None = None) -> Figure:
+    """The result of `power_spectrum` or `fit_spectra`, as ℓ(ℓ+1)C_ℓ/2π. Crosses are negative."""
+    spectrum = spectrum.compute()
+    figure = _figure(6.4, 4.1)
+    axes = figure.add_subplot()
+    ell, low, high = (spectrum[name].values for name in ("ell", "ell_min", "ell_max"))
+    factor = (ell * (ell + 1) + ((high - low + 1) ** 2 - 1) / 12) / (2 * np.pi)
+    styles = {"cl": "C0-", "true": "k--", "noise": "C1-", "residual": "C3-"}
+    for name in filter(spectrum.__contains__, styles):
+        values, unit = in_display_unit(spectrum[name])
+        values = values * factor
+        label = spectrum[name].attrs["long_name"]
+        axes.plot(
+            ell,
+            np.where(values > 0, values, np.nan),
+            styles[name],
+            linewidth=1.2,
+            marker=".",
+            markersize=2,
+            label=label,
+        )
+        axes.plot(
+            ell[values < 0], -values[values < 0], f"{styles[name].rstrip('-')}x", markersize=3
+        )
+    axes.set(xlabel="multipole ℓ", yscale="log", xlim=(0, high[-1]))
+    _literal(axes.set_ylabel(f"ℓ(ℓ+1) Cℓ / 2π  [{unit}]"))
+    beam = (
+        f"{float(spectrum['fwhm']):.2f}′ (measured)"
+        if spectrum.attrs["beam"] == "measured"
+        else spectrum.attrs["beam"]
+    )
+    _literal(
+        axes.set_title(
+            title or f"sky fraction {float(spectrum['sky_fraction']):.2f}; beam divided out: {beam}"
+        )
+    )
+    axes.legend(frameon=False, fontsize="small")
+    return figure
+
+
+def _figure(width: float, height: float) -> Figure:
+    return Figure(figsize=(width, height), dpi=110, layout="constrained")
+
+
+def _literal(text: Any) -> None:
+    """A user's name is not mathematics, whatever dollar signs it has."""
+    text.set_parse_math(False)

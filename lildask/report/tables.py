@@ -1,0 +1,100 @@
+"""Tables of text, for the terminal, the page and CSV files."""
+
+import csv
+import io
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from lildask import schema
+
+Table = tuple[Sequence[str], list[Sequence[str]]]
+_DISPLAY = {
+    "K_CMB": (1e6, "µK_CMB"),
+    "K_RJ": (1e6, "µK_RJ"),
+    "K_CMB^2": (1e12, "µK_CMB²"),
+    "(K_RJ)^2": (1e12, "µK_RJ²"),
+    "1": (1, ""),
+}
+
+
+def in_display_unit(array: xr.DataArray) -> tuple[Any, str]:
+    """The values in the field's unit, which for a brightness is µK, and that unit."""
+    unit = array.attrs.get("units", "")
+    scale, shown = _DISPLAY.get(unit, (1, unit))
+    return np.asarray(array) * scale, shown
+
+
+def channel_table(dataset: xr.Dataset) -> Table:
+    """Each channel's band and beam and, if it came from files, what was understood of them."""
+    read = {row["band"]: row for row in dataset.attrs.get("channels", ())}
+    rows: list[Sequence[str]] = []
+    for band in schema.bands_of(dataset):
+        beam = "table" if band.window else "unknown" if band.fwhm is None else f"{band.fwhm:g}′"
+        cells = [band.name, f"{band.frequency:.4g}", beam]
+        if row := read.get(band.name):
+            cells += [str(row[key]) for key in ("nside", "ordering", "column", "unit", "noise")]
+            cells[-2] += " (offsets removed)" * bool(row["offsets"])
+            cells.append(", ".join(row["files"]))
+        rows.append(cells)
+    headings = ("band", "GHz", "beam", "nside", "ordering", "column", "unit", "noise", "files")
+    return headings[: max(map(len, rows))], rows
+
+
+def settings_table(dataset: xr.Dataset) -> Table:
+    """How a Dataset was made."""
+    attrs = dataset.attrs
+    rows = {
+        key: attrs[key]
+        for key in ("nside", "degraded_from", "frame", "lildask_version")
+        if key in attrs
+    }
+    for group in ("settings", "simulation", "mask_settings"):
+        rows |= {
+            key: value
+            for key, value in attrs.get(group, {}).items()
+            if key not in ("sigma", "coarse")
+        }
+    if "model" in attrs:
+        rows["model"] = attrs["model"]["name"]
+        for spec in attrs["model"]["components"]:
+            shown = {
+                k: v for k, v in spec.items() if k not in ("name", "sed", "responses", "table")
+            }
+            rows[f"component {spec['name']}"] = "; ".join(
+                filter(None, [spec["sed"], _inline(shown)])
+            )
+    if "run_file" in attrs:
+        rows["run file"] = attrs["run_file"]["path"]
+    return ("setting", "value"), [(key, _inline(value)) for key, value in rows.items()]
+
+
+def _inline(value: Any, nested: bool = False) -> str:
+    if isinstance(value, dict):
+        text = ", ".join(f"{key} = {_inline(item, True)}" for key, item in value.items())
+        return f"{{{text}}}" if nested else text
+    if isinstance(value, list):
+        return f"[{', '.join(_inline(item, True) for item in value)}]"
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def spectrum_csv(spectrum: xr.Dataset) -> str:
+    """One row for each bin, and only numbers below the heading."""
+    names = [str(name) for name, array in spectrum.items() if array.dims == ("ell",)]
+    columns = [
+        "ell",
+        "cl",
+        "dl",
+        "ell_min",
+        "ell_max",
+        *(n for n in names if n not in ("cl", "dl")),
+    ]
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(columns)
+    writer.writerows(
+        zip(*([f"{x:.8g}" for x in spectrum[name].values] for name in columns), strict=True)
+    )
+    return text.getvalue()

@@ -1,0 +1,99 @@
+"""Beams and other windows in ℓ, and what they do to maps, to noise and to holes."""
+
+from collections.abc import Iterator
+
+import ducc0
+import numpy as np
+
+from lildask.physics.constants import Floats
+from lildask.sphere import harmonics
+from lildask.sphere.pixels import Array, directions, neighbours, nside_of_map, pieces
+
+FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+# A window is cut where it has fallen below this for good: float32 holds no more.
+_NEGLIGIBLE = 1e-8
+_RELAXATIONS = 12
+
+
+def gaussian_window(fwhm: float, lmax: int, spin: int = 0) -> Floats:
+    """b_ℓ of a Gaussian beam of `fwhm` arcminutes."""
+    ell = np.arange(lmax + 1.0)
+    sigma = np.radians(fwhm / 60) / FWHM_PER_SIGMA
+    return np.exp(-0.5 * np.maximum(ell * (ell + 1) - spin**2, 0) * sigma**2)
+
+
+def pixel_window(nside: int, lmax: int) -> Floats:
+    """w_ℓ, from w_ℓ² = ⟨P_ℓ(cos γ)⟩ over seeded pairs of points that share a pixel.
+
+    healpy would download its tables. This is good to about 0.2% up to ℓ = 2 nside.
+    """
+    rng, fine = np.random.default_rng(0), 512
+    pixels = rng.integers(12 * nside**2, size=400_000) * fine**2
+    first, second = (
+        directions(nside * fine, pixels + rng.integers(fine**2, size=pixels.size)) for _ in range(2)
+    )
+    chords = np.sort(((first - second) ** 2).sum(axis=1)).reshape(400, -1).mean(axis=1)
+    return np.sqrt([max(row.mean(), 0) for row in _legendre(1 - chords / 2, lmax)])
+
+
+def convolve(maps: Array, window: Floats, iterations: int = 3) -> Array:
+    """Multiply `maps` (component, pixel) by `window` in ℓ. NaN pixels stay NaN, and do not ring."""
+    missing = np.isnan(maps).any(axis=0)
+    if missing.all():
+        return np.full_like(maps, np.nan)
+    whole = np.stack([fill_holes(part) for part in maps]) if missing.any() else maps
+    window = _trimmed(window)
+    # The mean goes round the transform, where quadrature errors would turn it into pattern.
+    mean = float(whole.mean(dtype=float)) if len(maps) == 1 else 0.0
+    alm = harmonics.analyse(whole - mean, len(window) - 1, iterations)
+    result = harmonics.synthesise(harmonics.filtered(alm, window), nside_of_map(maps))
+    result += mean * float(window[0])
+    result[:, missing] = np.nan
+    return result
+
+
+def convolve_white_noise(variance: Array, window: Floats) -> Array:
+    """The variance of white noise after `convolve`: `variance` convolved with the kernel squared."""
+    nside, window = nside_of_map(variance), _trimmed(window)
+    area, lmax = 4 * np.pi / variance.size, min(2 * len(window) - 2, 3 * nside - 1)
+    # Gauss-Legendre nodes, enough to integrate the kernel squared times P_ℓ exactly.
+    node_count = len(window) + lmax // 2 + 1
+    cosines = np.cos(ducc0.misc.GL_thetas(node_count))
+    weights = ducc0.misc.GL_weights(node_count, 1)
+    terms = window * (2 * np.arange(len(window)) + 1) / (4 * np.pi)
+    kernel = np.polynomial.legendre.legval(cosines, terms)
+    squared = area * np.array([row @ (weights * kernel**2) for row in _legendre(cosines, lmax)])
+    spread = squared[0] * convolve(variance[None], squared / squared[0], iterations=1)[0]
+    # Ringing must not take a pixel below its own noise's share.
+    return np.maximum(spread, variance * (area * terms.sum()) ** 2).astype(variance.dtype)
+
+
+def fill_holes(values: Array) -> Array:
+    """Replace NaN by a smooth continuation of its surroundings, from coarse pixels to fine."""
+    holes = np.flatnonzero(np.isnan(values))
+    if not holes.size:
+        return values
+    if values.size == 12:
+        return np.where(np.isnan(values), np.nanmean(values), values)
+    children = values.reshape(-1, 4)
+    counts = (~np.isnan(children)).sum(axis=1, dtype=values.dtype)
+    parents = np.nansum(children, axis=1) / np.where(counts > 0, counts, np.nan)
+    filled = values.copy()
+    filled[holes] = fill_holes(parents)[holes // 4]
+    for piece in pieces(holes.size):
+        around = neighbours(nside_of_map(values), holes[piece])
+        for _ in range(_RELAXATIONS):
+            filled[holes[piece]] = filled[around].mean(axis=1)
+    return filled
+
+
+def _trimmed(window: Floats) -> Floats:
+    return window[: max(np.flatnonzero(np.abs(window) > _NEGLIGIBLE).max(), 2) + 1]
+
+
+def _legendre(cosines: Floats, lmax: int) -> Iterator[Floats]:
+    """P_0 to P_lmax, one at a time: all at once would not fit in memory."""
+    before, current = np.zeros_like(cosines), np.ones_like(cosines)
+    for ell in range(lmax + 1):
+        yield current
+        before, current = current, ((2 * ell + 1) * cosines * current - ell * before) / (ell + 1)
