@@ -1,12 +1,17 @@
 """Small pieces of dask that the lazy functions share. Pixels are always the last axis."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
 from dask import delayed
+from dask._task_spec import Task, convert_legacy_graph
 from dask.base import tokenize
+from dask.blockwise import blockwise
+from dask.highlevelgraph import HighLevelGraph
+from dask.layers import ArraySliceDep
 
 
 def generate(
@@ -22,24 +27,23 @@ def generate(
     `token` must change whenever the values would. `name` is what the dashboard shows.
     """
     *leading, count = shape
-    firsts = da.arange(0, count, chunk, chunks=1)
-    return per_chunk(
-        name,
-        _Maker(make, chunk),
-        firsts,
-        leading=leading,
-        chunks=(chunk,) * len(firsts),
-        dtype=dtype,
-        token=token,
+    chunks = (*((size,) for size in leading), (chunk,) * (count // chunk))
+    axes = tuple(range(len(chunks)))
+    # Described rather than listed, so the graph does not grow with the sky, and its readers fuse.
+    layer = blockwise(
+        partial(_make_chunk, make),
+        f"{name}-{token}",
+        axes,
+        ArraySliceDep(chunks),
+        axes,
+        numblocks={},
     )
+    graph = HighLevelGraph.from_collections(layer.output, layer)
+    return da.Array(graph, layer.output, chunks, meta=np.empty((0,) * len(axes), dtype))
 
 
-class _Maker:
-    def __init__(self, make: Callable[[int, int], Any], count: int) -> None:
-        self.make, self.count = make, count
-
-    def __call__(self, first: Any) -> Any:
-        return self.make(int(first[0]), self.count)
+def _make_chunk(make: Callable[[int, int], Any], place: tuple[slice, ...]) -> Any:
+    return make(int(place[-1].start), int(place[-1].stop - place[-1].start))
 
 
 def per_chunk(
@@ -107,12 +111,39 @@ class _AddingAxis:
 
 def chunk_starts(like: Any) -> Any:
     """The first pixel of each of the equal chunks of `like`, one to a chunk."""
-    return da.arange(0, like.shape[-1], like.chunksize[-1], chunks=1)
+    make = partial(_chunk_start, like.chunksize[-1])
+    return generate("chunk-start", make, like.numblocks[-1:], 1, tokenize(like), np.int64)
 
 
-def pixel_numbers(like: Any) -> Any:
-    """0, 1, 2, ... in the pixel chunks of `like`."""
-    return da.arange(like.shape[-1], chunks=(like.chunks[-1],))
+def _chunk_start(size: int, position: int, count: int) -> Any:
+    return np.array([position * size])
+
+
+def fused(name: str, array: Any, positions: Sequence[int]) -> Any:
+    """The one-element chunks of `array` at `positions`, each as one task with all that only it needs.
+
+    A task costs the scheduler about as much as fitting 10,000 pixels, and `xarray.map_blocks` adds
+    one for each variable. Fused, a chunk also never leaves the worker that read it.
+    """
+    roots = [(array.name, position) for position in positions]
+    graph = convert_legacy_graph(dict(array.dask))
+    owner: dict[Any, Any] = {}
+    for root in roots:
+        stack = [root]
+        while stack:
+            key = stack.pop()
+            # A task goes to the first root that reaches it, and to none once a second does.
+            if owner.get(key, ...) not in (root, None):
+                owner[key] = None if key in owner else root
+                stack.extend(graph[key].dependencies)
+    members: dict[Any, list[Any]] = {root: [] for root in [None, *roots]}
+    for key, root in owner.items():
+        members[root].append(graph[key])
+    label = f"{name}-{tokenize(array.name, positions)}"
+    tasks = {task.key: task for task in members[None]}
+    for position, root in enumerate(roots):
+        tasks[label, position] = Task.fuse(*members[root], key=(label, position))
+    return da.Array(tasks, label, ((1,) * len(roots),), dtype=array.dtype)
 
 
 def in_one_task(

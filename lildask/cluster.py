@@ -54,8 +54,9 @@ class Cluster:
     def _watch(self, label: str, futures: list[Any]) -> None:
         columns = "{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
         pending, checked, idle = futures, time.monotonic(), False
+        hidden = len(futures) < 3
         with Progress(
-            *columns, console=self.console, transient=len(futures) < 3, refresh_per_second=2
+            *columns, console=self.console, disable=hidden, refresh_per_second=2
         ) as progress:
             bar = progress.add_task(label, total=len(futures))
             try:

@@ -1,7 +1,9 @@
 """Maps in, a lazy fit out."""
 
+import pickle
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import cached_property, lru_cache
 from typing import Any
 
 import dask.array as da
@@ -130,6 +132,14 @@ class _Plan:
         # The same in every process, which is how a resumed run knows that it is the same run.
         return self.identity
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # One string, made and read once, in place of a hundred small arrays with every task.
+        return _unpickle_plan, (self._pickled,)
+
+    @cached_property
+    def _pickled(self) -> bytes:
+        return pickle.dumps([getattr(self, field.name) for field in fields(self)])
+
     def __repr__(self) -> str:
         return "<fit plan>"
 
@@ -143,12 +153,17 @@ class _Plan:
 
     def label(self, solution: Solution, polarized: bool) -> dict[str, Any]:
         arrays = {name: getattr(solution, name) for name in ("chi2", "dof", "iterations", "flags")}
-        for field, names in self.rows.items():
-            values = getattr(solution, field)
-            if polarized and field.startswith("amplitude"):
+        for part, names in self.rows.items():
+            values = getattr(solution, part)
+            if polarized and part.startswith("amplitude"):
                 values = values.reshape(len(names), 2, -1)
             arrays.update(zip(names, values, strict=True))
         return arrays
+
+
+@lru_cache(maxsize=8)
+def _unpickle_plan(pickled: bytes) -> _Plan:
+    return _Plan(*pickle.loads(pickled))
 
 
 def fit_pixels(chunk: xr.Dataset, plan: _Plan) -> xr.Dataset:

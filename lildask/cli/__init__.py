@@ -1,5 +1,7 @@
 """The command line: parse, call the library, print. Heavy libraries load inside the commands."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -63,6 +65,9 @@ def main() -> None:
     # dask supplies the threads, and idle BLAS threads would spin beside them.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    # Imports and graphs make millions of objects that live on, and collecting often only slows that.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="lildask")
     except LildaskError as error:

@@ -37,7 +37,7 @@ def demo(
     from lildask.cli.analyse import write_report
     from lildask.io.export import check_output_file
 
-    sky, html = lildask.simulate(_DEMO_NSIDE, seed=1, splits=True), out / "report.html"
+    sky, html = lildask.simulate(_DEMO_NSIDE, seed=1), out / "report.html"
     stores = [
         common.destination(str(out / name), sky, overwrite) for name in ("sky.zarr", "fit.zarr")
     ]

@@ -2,6 +2,7 @@
 
 import os
 import re
+import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -78,6 +79,24 @@ class Location:
             return files.cat_file(f"{root}/{name}")
         except (FileNotFoundError, NotADirectoryError):
             return None
+
+    def write(self, name: str, content: bytes) -> None:
+        """One file, whole or not at all. A local folder must be there already."""
+        if self.local is None:
+            files, root = self._file_system()
+            files.pipe_file(f"{root}/{name}", content)
+            return
+        draft = self.local / f"{name}.{uuid.uuid4().hex[:8]}.partial"
+        try:
+            draft.write_bytes(content)
+            draft.replace(self.local / name)
+        except OSError:
+            draft.unlink(missing_ok=True)
+            raise
+
+    def make_folder(self, name: str) -> None:
+        if self.local:
+            (self.local / name).mkdir(parents=True, exist_ok=True)
 
     def remove(self, names: list[str]) -> None:
         if self.local:

@@ -2,21 +2,21 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import lru_cache, partial
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import xarray as xr
 import zarr
 
 from lildask import blocks, schema
 from lildask.errors import LildaskError
+from lildask.io.chunks import ChunkFiles, has_own_layout, missing_chunks
 from lildask.io.location import Location, PathLike
 
 ROOT = "zarr.json"
 #: Attributes that describe a store, and so mean nothing on a Dataset.
-STORE_ATTRS = ("complete", "fingerprint", "created")
+STORE_ATTRS = ("complete", "fingerprint", "created", "variables")
 
 
 def read_attrs(location: Location) -> dict[str, Any] | None:
@@ -47,21 +47,6 @@ def staging_for(location: Location) -> Location:
     return Location(f"{location.address}.lildask-new")
 
 
-def chunk_key(name: str, ndim: int, chunk: int) -> str:
-    return f"{name}/c/{'0/' * (ndim - 1)}{chunk}"
-
-
-def missing_chunks(
-    listing: Mapping[str, tuple[int, str]], ndims: Mapping[str, int], count: int
-) -> list[int]:
-    """The chunks that some variable lacks. Zarr writes a file whole or not at all."""
-    return [
-        chunk
-        for chunk in range(count)
-        if not all(listing.get(chunk_key(*pair, chunk), (0,))[0] for pair in ndims.items())
-    ]
-
-
 def open_store(
     path: PathLike, kind: str | None = None, storage_options: Mapping[str, Any] | None = None
 ) -> xr.Dataset:
@@ -74,36 +59,33 @@ def open_store(
         )
     with location.explaining("read"):
         listing = location.listing()
-        opened = xr.open_dataset(
-            location.store(read_only=True), engine="zarr", chunks=None, mask_and_scale=False
-        )
-    on_sky = {str(name): array for name, array in opened.items() if "pix" in array.dims}
-    chunk = next(iter(on_sky.values())).encoding["chunks"][-1]
-    _check_whole(location, listing, on_sky, opened.sizes["pix"] // chunk)
+    described = _describe_arrays(location, listing, attrs.get("variables", ()))
+    on_sky = {
+        name: fields for name, fields in described.items() if "pix" in fields["dimension_names"]
+    }
+    files = _chunk_files(location, listing, on_sky)
 
     version = hashlib.sha256(repr((str(location), sorted(listing.items()))).encode()).hexdigest()[
         :32
     ]
-    dataset = opened.drop_vars(on_sky).load().drop_encoding()
-    for dim, labels in dataset.coords.items():
-        if labels.dtype.kind in "OTU":
-            dataset = dataset.assign_coords(
-                {dim: labels.variable.to_base_variable().astype(object)}
+    variables = {}
+    for position, (name, fields) in enumerate(described.items()):
+        if name in files:
+            label, own = f"read-{task_word(name)}", files[name]
+            token = f"{version}{position}"
+            data = blocks.generate(
+                label, own.read, fields["shape"], own.shape[-1], token, own.dtype
             )
-    order = [name for name in attrs.get("variables", ()) if name in on_sky]
-    for position, name in enumerate(order + sorted(on_sky.keys() - set(order))):
-        array, read = on_sky[name], partial(_read_chunk, StoredArray(location, name, version))
-        token = f"{version}{position}"
-        data = blocks.generate(
-            f"read-{task_word(name)}", read, array.shape, chunk, token, array.dtype
-        )
-        dataset[name] = xr.Variable(array.dims, data, array.attrs)
-    dataset.attrs = {
-        key: value for key, value in attrs.items() if key not in (*STORE_ATTRS, "variables")
-    }
-    dataset.attrs["sources"] = [str(location)]
-    dataset.encoding = {}
-    return dataset
+        else:
+            with location.explaining("read"):
+                data = np.asarray(
+                    zarr.open_array(location.store(read_only=True), path=name, mode="r")[...]
+                )
+            data = data.astype(object) if data.dtype.kind in "TU" else data
+        own_attrs = {k: v for k, v in fields.get("attributes", {}).items() if k != "_FillValue"}
+        variables[name] = xr.Variable(fields["dimension_names"], data, own_attrs)
+    kept = {key: value for key, value in attrs.items() if key not in STORE_ATTRS}
+    return xr.Dataset(variables, attrs=kept | {"sources": [str(location)]})
 
 
 def task_word(name: str) -> str:
@@ -142,48 +124,44 @@ def _finished_attrs(location: Location) -> dict[str, Any]:
     return attrs
 
 
-def _check_whole(
-    location: Location, listing: Mapping[str, Any], arrays: Mapping[str, xr.DataArray], count: int
-) -> None:
-    layouts = {array.encoding["chunks"][-1] for array in arrays.values()}
-    if len(layouts) > 1 or any(a.encoding["chunks"][:-1] != a.shape[:-1] for a in arrays.values()):
-        raise LildaskError(
-            f"{location} was rechunked by another program. Write it again: "
-            "lildask.write(xarray.open_zarr(path), new_path)."
-        )
-    if missing := missing_chunks(listing, {name: a.ndim for name, a in arrays.items()}, count):
-        raise LildaskError(
-            f"{location} is damaged: {len(missing)} of its {count} chunks are missing, as after a "
-            "copy that stopped. Copy it again or, for a fit, run the same command with --resume."
-        )
-
-
-@dataclass(frozen=True)
-class StoredArray:
-    """One variable of a store. `version` differs between stores that were at the same place."""
-
-    location: Location
-    name: str
-    version: str
-
-    def __hash__(self) -> int:
-        return hash((self.location.address, self.name, self.version))
-
-
-@lru_cache(maxsize=256)
-def open_array(stored: StoredArray, mode: Any) -> Any:
-    """Once in each worker, since opening reads the array's metadata."""
-    store = stored.location.store(read_only=mode == "r")
-    array = zarr.open_array(store, path=stored.name, mode=mode, zarr_format=3)
-    return array.with_config({"write_empty_chunks": True})
-
-
-def _read_chunk(stored: StoredArray, first: int, count: int) -> Any:
-    with stored.location.explaining("read"):
+def _describe_arrays(
+    location: Location, listing: Mapping[str, Any], written: Sequence[str]
+) -> dict[str, Any]:
+    """The metadata of the arrays `written` by lildask, and then of any that others added."""
+    present = sorted(
+        key.removesuffix(f"/{ROOT}") for key in listing if key.partition("/")[2] == ROOT
+    )
+    described = {}
+    for name in dict.fromkeys([*written, *present]):
+        with location.explaining("read"):
+            text = location.read(f"{name}/{ROOT}")
         try:
-            return open_array(stored, "r")[..., first : first + count]
-        except (RuntimeError, ValueError) as error:
+            fields = json.loads(text or b"")
+        except ValueError:
             raise LildaskError(
-                f"{stored.location} is damaged: chunk {first // count} of {stored.name} cannot be "
-                f"decoded ({error}). Copy or write the store again."
+                f"{location} is damaged: {name}/{ROOT} is missing or is not JSON. Copy it again."
             ) from None
+        if fields.get("node_type") == "array":
+            described[name] = {"dimension_names": []} | fields
+    return described
+
+
+def _chunk_files(
+    location: Location, listing: Mapping[str, Any], on_sky: Mapping[str, Any]
+) -> dict[str, ChunkFiles]:
+    files = {}
+    for name, fields in on_sky.items():
+        if not has_own_layout(fields) or fields["dimension_names"][-1] != "pix":
+            raise LildaskError(
+                f"{name} in {location} was encoded by another program. Write the store again: "
+                "lildask.write(xarray.open_zarr(path), new_path)."
+            )
+        shape = tuple(fields["chunk_grid"]["configuration"]["chunk_shape"])
+        files[name] = ChunkFiles(location, name, shape, fields["data_type"])
+        count = fields["shape"][-1] // shape[-1]
+        if missing := missing_chunks(listing, [files[name]], count):
+            raise LildaskError(
+                f"{location} is damaged: {name} lacks {len(missing)} of its {count} chunks, as after "
+                "a copy that stopped. Copy it again or, for a fit, run the same command with --resume."
+            )
+    return files

@@ -13,17 +13,16 @@ import dask
 import numpy as np
 import xarray as xr
 import zarr
-from zarr.codecs import BloscCodec
 
 from lildask import blocks, schema, workers
 from lildask._version import __version__
 from lildask.errors import LildaskError
+from lildask.io.chunks import CODEC, ChunkFiles, missing_chunks
 from lildask.io.destination import Destination, claim
 from lildask.io.location import Location, PathLike
-from lildask.io.store import ROOT, STORE_ATTRS, StoredArray, missing_chunks, open_array
+from lildask.io.store import ROOT, STORE_ATTRS, task_word
 from lildask.solver.flags import Flag
 
-_CODEC = BloscCodec(cname="lz4", clevel=1, shuffle="bitshuffle")
 #: What a resumed run is compared by, to say what changed. The fingerprint decides.
 _COMPARED = {
     "lildask_version": "the version of lildask",
@@ -70,27 +69,30 @@ def write_store(
     """`write`, where `run` computes a dask array. Returns the chunks computed, and all chunks."""
     dataset = _storable(dataset)
     on_sky = {str(name): array for name, array in dataset.items() if "pix" in array.dims}
-    ndims = {name: array.ndim for name, array in on_sky.items()}
     count = len(dataset.chunksizes["pix"])
     sources = dataset.attrs.get("sources", [])
     attrs = _store_attrs(dataset, on_sky)
     with claim(location, sources, overwrite=overwrite, resume=resume) as destination:
         work = destination.work
+        files = [
+            ChunkFiles(work, name, a.data.chunksize, a.dtype.name) for name, a in on_sky.items()
+        ]
         _check_same_run(destination, attrs)
         workers.check(sources, location)
         with work.explaining("write"):
             todo = list(range(count))
             if destination.earlier:
-                todo = missing_chunks(work.listing(), ndims, count)
+                todo = missing_chunks(work.listing(), files, count)
             _lay_out(dataset, work, attrs, fresh=not destination.earlier)
+            for own in files:
+                work.make_folder(own.folder)
         if todo:
             try:
-                tasks = _write_tasks(on_sky, work)
-                run(tasks if len(todo) == count else tasks.blocks[todo])
+                run(_write_tasks(on_sky, files, todo, attrs["kind"]))
             except LildaskError as error:
                 raise LildaskError(f"{error} {_state_after_failure(destination)}") from None
         with work.explaining("write"):
-            _finish(work, ndims, count)
+            _finish(work, files, count)
             destination.publish()
     return len(todo), count
 
@@ -115,7 +117,7 @@ def _store_attrs(dataset: xr.Dataset, on_sky: Mapping[str, xr.DataArray]) -> dic
     attrs |= {
         "format_version": schema.FORMAT_VERSION,
         "lildask_version": __version__,
-        "variables": list(on_sky),
+        "variables": [str(name) for name in dataset.variables],
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
         "fingerprint": hashlib.sha256(repr((names, __version__)).encode()).hexdigest(),
         "complete": False,
@@ -146,8 +148,8 @@ def _lay_out(dataset: xr.Dataset, work: Location, attrs: Mapping[str, Any], fres
     """The root comes first, so that whatever a crash leaves is known to be ours, and unfinished."""
     store = work.store()
     metadata = {"zarr_format": 3, "node_type": "group", "attributes": attrs}
-    buffer = zarr.core.buffer.default_buffer_prototype().buffer
-    zarr.core.sync.sync(store.set(ROOT, buffer.from_bytes(json.dumps(metadata).encode())))
+    work.make_folder("")
+    work.write(ROOT, json.dumps(metadata).encode())
     present = work.listing().keys() - {ROOT}
     if fresh:
         work.remove(sorted(present))
@@ -161,7 +163,7 @@ def _lay_out(dataset: xr.Dataset, work: Location, attrs: Mapping[str, Any], fres
             shape=variable.shape,
             chunks=variable.data.chunksize if "pix" in variable.dims else variable.shape,
             dtype=str if is_text else variable.dtype,
-            compressors=_CODEC if "pix" in variable.dims else None,
+            compressors=CODEC if "pix" in variable.dims else None,
             fill_value="" if is_text else _fill_value(variable),
             dimension_names=[str(dim) for dim in variable.dims],
             attributes=_as_json(variable.attrs),
@@ -179,21 +181,23 @@ def _fill_value(variable: xr.Variable) -> Any:
     return np.nan if variable.dtype.kind == "f" else 0
 
 
-def _write_tasks(on_sky: Mapping[str, xr.DataArray], work: Location) -> Any:
-    run = uuid.uuid4().hex
-    targets = [StoredArray(work, name, run) for name in on_sky]
+def _write_tasks(
+    on_sky: Mapping[str, xr.DataArray], files: list[ChunkFiles], todo: list[int], kind: str
+) -> Any:
     arrays = [array.data for array in on_sky.values()]
-    firsts = blocks.chunk_starts(arrays[0])
-    task = partial(_write_chunk, targets, __version__)
-    return blocks.per_chunk("write-chunk", task, firsts, *arrays, chunks=1, dtype=bool, token=run)
+    task, firsts = partial(_write_chunk, files, __version__), blocks.chunk_starts(arrays[0])
+    # Never the same name twice: a scheduler would take the second write as done.
+    tasks = blocks.per_chunk(
+        "write", task, firsts, *arrays, chunks=1, dtype=bool, token=uuid.uuid4().hex
+    )
+    return blocks.fused(f"compute-and-write-{task_word(kind)}", tasks, todo)
 
 
-def _write_chunk(targets: list[StoredArray], version: str, first: Any, *values: Any) -> Any:
+def _write_chunk(files: list[ChunkFiles], version: str, first: Any, *values: Any) -> Any:
     if version != __version__:  # a worker that joined after the others were checked
         raise LildaskError(f"A worker has lildask {__version__}, but this run uses {version}.")
-    for target, block in zip(targets, values, strict=True):
-        with target.location.explaining("write"):
-            open_array(target, "r+")[..., first[0] : first[0] + block.shape[-1]] = block
+    for own, block in zip(files, values, strict=True):
+        own.write(int(first[0]), block)
     return np.ones(1, dtype=bool)
 
 
@@ -203,9 +207,9 @@ def _state_after_failure(destination: Destination) -> str:
     return "The old store is unchanged."
 
 
-def _finish(work: Location, ndims: Mapping[str, int], count: int) -> None:
+def _finish(work: Location, files: list[ChunkFiles], count: int) -> None:
     listing = work.listing()
-    if missing := missing_chunks(listing, ndims, count):
+    if missing := missing_chunks(listing, files, count):
         raise LildaskError(
             f"{len(missing)} of {count} chunks did not arrive in {work}. "
             "Do all workers see the same storage there?"

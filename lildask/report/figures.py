@@ -8,7 +8,7 @@ import matplotlib
 import matplotlib.figure
 import numpy as np
 import xarray as xr
-from matplotlib import colors
+from matplotlib import colors, patches
 
 from lildask import schema
 from lildask.analysis.degrading import degrade, role_of
@@ -46,20 +46,22 @@ def plot_map(
         array = degrade(array, nside=DRAWN_NSIDE)
     values, unit = in_display_unit(array)
     norm, palette = _scale(values[np.isfinite(values)], role_of(array), limits)
-    image = mollweide(values.astype(float), 900)
+    image = mollweide(values.astype(float), 676)
     figure = _figure(6.4, 4.1)
-    axes = figure.add_subplot()
+    axes = figure.add_axes((0.02, 0.16, 0.96, 0.76))
     axes.set_axis_off()
-    extent = (-2, 2, -1, 1)
-    outline = np.where(np.ma.getmaskarray(image), np.nan, 0)
-    axes.imshow(
-        outline, cmap=colors.ListedColormap([_MISSING]), extent=extent, interpolation="nearest"
-    )
-    drawn = axes.imshow(
-        image, cmap=palette, norm=norm, origin="lower", extent=extent, interpolation_stage="rgba"
-    )
+    axes.add_patch(patches.Ellipse((0, 0), 3.99, 1.99, facecolor=_MISSING, zorder=-1))
+    placing: dict[str, Any] = {
+        "origin": "lower",
+        "extent": (-2, 2, -1, 1),
+        "interpolation": "nearest",
+    }
+    drawn = axes.imshow(image, cmap=palette, norm=norm, **placing)
     _literal(axes.set_title(title or array.attrs.get("long_name", str(array.name or ""))))
-    bar = figure.colorbar(drawn, orientation="horizontal", shrink=0.7, aspect=35, pad=0.03)
+    bar = figure.colorbar(
+        drawn, figure.add_axes((0.15, 0.115, 0.7, 0.03)), orientation="horizontal"
+    )
+    bar.minorticks_off()
     bar.set_label(unit, parse_math=False)
     return figure
 
@@ -77,7 +79,7 @@ def _scale(values: Any, role: str, limits: tuple[float, float] | None) -> tuple[
         return colors.Normalize(-reach, reach), "RdBu_r"
     if role == "statistic":
         return colors.Normalize(0, max(np.percentile(values, 98), 1) if values.size else 1), "magma"
-    if low >= 0 and high > 8 * middle:
+    if low >= 0 and high > 8 * middle > 0:
         positive = values[values > 0]
         return colors.LogNorm(
             max(np.percentile(positive, 5), high / 1e3), high * 1.01, clip=True
@@ -109,7 +111,7 @@ def plot_chi2_histogram(histogram: xr.Dataset) -> Figure:
                 "with 1 degrees", "with 1 degree"
             ),
         )
-        axes.set(xlabel="χ²", xlim=edges[[0, -1]], ylim=(1e-5, 3), yscale="log")
+        axes.set(xlabel="χ²", xlim=edges[[0, -1]], ylim=(1e-5, 30), yscale="log")
         _literal(axes.set_title(str(own["model"].item())))
         axes.legend(frameon=False, fontsize="small")
     figure.axes[0].set_ylabel("probability density")
@@ -177,7 +179,10 @@ def plot_spectrum(spectrum: xr.Dataset, *, title: str | None = None) -> Figure:
 
 
 def _figure(width: float, height: float) -> Figure:
-    return Figure(figsize=(width, height), dpi=110, layout="constrained")
+    # Fixed margins: an automatic layout takes longer than the drawing.
+    figure = Figure(figsize=(width, height), dpi=110)
+    figure.subplots_adjust(0.8 / width, 0.13, 1 - 0.2 / width, 0.91, wspace=0.08)
+    return figure
 
 
 def _literal(text: Any) -> None:

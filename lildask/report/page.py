@@ -16,6 +16,7 @@ from lildask.analysis.operands import HIGH_LATITUDE, MapLike
 from lildask.analysis.summary import judge_chi2
 from lildask.report import figures
 from lildask.report.tables import channel_table, settings_table
+from lildask.sphere.pixels import pixel_size
 
 _FLAG_MEANINGS = {
     "index_at_bound": "An index is on a bound. This is usual where its component is faint.",
@@ -59,7 +60,8 @@ def build_page(
         facts[f"with {name}"] = f"{share:.1%}"
     facts["kept by the mask"] = f"{float(found['mask']['mask'].mean()):.1%}"
     if "spectra" in found and "fwhm" in found["spectra"]:
-        facts["effective beam"] = f"{float(found['spectra']['fwhm']):.1f}′"
+        fwhm, pixel = float(found["spectra"]["fwhm"]), pixel_size(fit.attrs["nside"])
+        facts["effective beam"] = f"{fwhm:.1f}′" if fwhm > pixel / 2 else "under a pixel"
 
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("lildask.report", "."), autoescape=True
@@ -135,7 +137,8 @@ def _sections(fit: xr.Dataset, found: dict[Any, Any], has_own_mask: bool) -> lis
         (
             "Against the truth",
             "Over the pixels that the mask keeps. A bias does not average down as σ does, so it "
-            "grows in units of σ at a coarser nside.",
+            "grows in units of σ at a coarser nside. An optional component that is absent is "
+            "selected only where noise has pushed it up, so its errors are all positive there.",
             [
                 f
                 for key, v in found.items()

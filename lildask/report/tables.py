@@ -51,12 +51,9 @@ def settings_table(dataset: xr.Dataset) -> Table:
         for key in ("nside", "degraded_from", "frame", "lildask_version")
         if key in attrs
     }
-    for group in ("settings", "simulation", "mask_settings"):
-        rows |= {
-            key: value
-            for key, value in attrs.get(group, {}).items()
-            if key not in ("sigma", "coarse")
-        }
+    rows |= attrs.get("settings", {}) | attrs.get("mask_settings", {})
+    if "simulation" in attrs:
+        rows["simulation"] = {k: v for k, v in attrs["simulation"].items() if k != "sigma"}
     if "model" in attrs:
         rows["model"] = attrs["model"]["name"]
         for spec in attrs["model"]["components"]:

@@ -1,7 +1,7 @@
 """HEALPix geometry. Pixels are NESTED unless a name says otherwise."""
 
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import ducc0
@@ -84,16 +84,20 @@ def galactic_direction(longitude: float, latitude: float, frame: str) -> Floats:
 
 def mollweide(values: Array, width: int) -> Floats:
     """An image of a map, with longitude rising to the left, and masked outside the ellipse."""
+    inside, pixels = _mollweide_pixels(nside_of_map(values), width)
+    image = np.ma.masked_all(inside.shape)
+    image[inside] = values[pixels]
+    return image
+
+
+@lru_cache(maxsize=4)
+def _mollweide_pixels(nside: int, width: int) -> tuple[Array, Array]:
     x, y = np.meshgrid(*((np.arange(n) + 0.5) * 2 / n - 1 for n in (width, width // 2)))
     inside = x**2 + y**2 < 1
     angle = np.arcsin(y[inside])
     colatitude = np.arccos((2 * angle + np.sin(2 * angle)) / np.pi)
     longitude = -np.pi * x[inside] / np.cos(angle) % (2 * np.pi)
-    image = np.ma.masked_all(x.shape)
-    image[inside] = values[
-        _grid(nside_of_map(values)).ang2pix(np.stack([colatitude, longitude], -1))
-    ]
-    return image
+    return inside, _grid(nside).ang2pix(np.stack([colatitude, longitude], -1))
 
 
 @cache
