@@ -30,6 +30,7 @@ _HOMES = {
     "chi2_histogram": "analysis.distributions",
     "normalized_error_pdf": "analysis.distributions",
     "half_difference_pdf": "analysis.distributions",
+    "open_mask": "analysis.masks",
     "make_mask": "analysis.masks",
     "apodize": "analysis.masks",
     "power_spectrum": "analysis.spectra",

@@ -6,8 +6,8 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import xarray as xr
 from dask import delayed
-from dask._task_spec import Task, convert_legacy_graph
 from dask.base import tokenize
 from dask.blockwise import blockwise
 from dask.highlevelgraph import HighLevelGraph
@@ -119,31 +119,22 @@ def _chunk_start(size: int, position: int, count: int) -> Any:
     return np.array([position * size])
 
 
-def fused(name: str, array: Any, positions: Sequence[int]) -> Any:
-    """The one-element chunks of `array` at `positions`, each as one task with all that only it needs.
+def as_results(dataset: xr.Dataset) -> xr.Dataset:
+    """`dataset`, with a last step of its own for each variable that another is computed from.
 
-    A task costs the scheduler about as much as fitting 10,000 pixels, and `xarray.map_blocks` adds
-    one for each variable. Fused, a chunk also never leaves the worker that read it.
+    `dask.compute` takes only the last steps of a Dataset's graph as wanted, and would fuse such
+    a variable away ("Missing dependency", as of dask 2026.11).
     """
-    roots = [(array.name, position) for position in positions]
-    graph = convert_legacy_graph(dict(array.dask))
-    owner: dict[Any, Any] = {}
-    for root in roots:
-        stack = [root]
-        while stack:
-            key = stack.pop()
-            # A task goes to the first root that reaches it, and to none once a second does.
-            if owner.get(key, ...) not in (root, None):
-                owner[key] = None if key in owner else root
-                stack.extend(graph[key].dependencies)
-    members: dict[Any, list[Any]] = {root: [] for root in [None, *roots]}
-    for key, root in owner.items():
-        members[root].append(graph[key])
-    label = f"{name}-{tokenize(array.name, positions)}"
-    tasks = {task.key: task for task in members[None]}
-    for position, root in enumerate(roots):
-        tasks[label, position] = Task.fuse(*members[root], key=(label, position))
-    return da.Array(tasks, label, ((1,) * len(roots),), dtype=array.dtype)
+    graph = dataset.__dask_graph__()
+    assert isinstance(graph, HighLevelGraph)
+    inner = {
+        name: array.copy(
+            data=array.data.map_blocks(np.asarray, token="result", meta=array.data._meta)
+        )
+        for name, array in dataset.items()
+        if isinstance(array.data, da.Array) and graph.dependents[array.data.name]
+    }
+    return dataset.assign(inner)
 
 
 def in_one_task(
@@ -164,5 +155,5 @@ def in_one_task(
 
 
 def split(whole: Any, chunk: int) -> Any:
-    """Cut whole maps into chunks that own their memory, so that each can be freed or moved."""
-    return whole.rechunk({whole.ndim - 1: chunk}).map_blocks(np.copy, meta=whole._meta)
+    """Cut whole maps into chunks of pixels."""
+    return whole.rechunk({whole.ndim - 1: chunk})

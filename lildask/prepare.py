@@ -84,7 +84,8 @@ def rebeam(
     changed = maps.assign({name: schema.MAPS[name].wrap(array) for name, array in stacked.items()})
     # The foregrounds' truth in each channel was that of the old beams.
     changed = changed.drop_vars("true_foreground", errors="ignore")
-    return schema.chunk_by_patch(schema.with_bands(changed, bands)).assign_attrs(rebeam=record)
+    changed = schema.chunk_by_patch(schema.with_bands(changed, bands))
+    return blocks.as_results(changed).assign_attrs(rebeam=record)
 
 
 def _paper_channels(bands: Sequence[Band]) -> tuple[list[str], dict[str, int]]:

@@ -29,14 +29,13 @@ def open_map(
     column: str | int | None = None,
     unit: str | None = None,
     ordering: str | None = None,
-    is_mask: bool = False,
 ) -> xr.DataArray:
-    """One HEALPix FITS map as a lazy NESTED array, for a comparison, a spectrum or a mask.
+    """One HEALPix FITS map as a lazy NESTED array, for a comparison or a spectrum.
 
-    Those take a path too; this is for a file that needs a setting. `unit` and `ordering` stand
-    in where the header has none. A mask needs no unit.
+    Those take a path too; this is for a file that needs a setting. `unit` stands in where the
+    header has none, and `ordering` replaces the header's.
     """
-    return open_fits_map(Path(path), column=column, unit=unit, ordering=ordering, is_mask=is_mask)
+    return open_fits_map(Path(path), column=column, unit=unit, ordering=ordering)
 
 
 def residual_map(
@@ -98,7 +97,7 @@ def residual_map(
         "count": labelled((), count.astype(int), "values compared", "1"),
     }
     attrs = schema.derived_attrs("residual", nside, difference) | {"latitude": latitude}
-    return xr.Dataset(variables, coords=difference.coords, attrs=attrs)
+    return blocks.as_results(xr.Dataset(variables, coords=difference.coords, attrs=attrs))
 
 
 def subtract(first: xr.DataArray, second: xr.DataArray, nside: int | None = None) -> xr.DataArray:

@@ -67,7 +67,7 @@ def power_spectrum(
     alms = [plan.transform(array) for array in plan.maps]
     window = plan.window(beam)
     spectra = {"cl": (plan.deconvolve(plan.cross(alms[0], alms[-1]), window), "power spectrum")}
-    return plan.dataset(spectra, beam)
+    return blocks.as_results(plan.dataset(spectra, beam))
 
 
 def fit_spectra(
@@ -134,7 +134,7 @@ def fit_spectra(
         binned = da.stack([measured[low : high + 1].mean() for low, high in plan.reported_bins()])
         result["beam"] = "ell", binned, {"units": "1", "long_name": "measured beam b_ℓ"}
         result["fwhm"] = (), fwhm, {"units": "arcmin", "long_name": "FWHM of the measured beam"}
-    return result
+    return blocks.as_results(result)
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,7 @@ from lildask.errors import LildaskError
 
 Operand = Annotated[str, typer.Argument(help="A fit store, simulated maps, or a FITS map.")]
 Mask = Annotated[str | None, typer.Option(help="A mask store or a FITS mask: 1 keeps a pixel.")]
+MaskColumn = Annotated[str | None, typer.Option(help="The column of a FITS mask that has several.")]
 ComponentName = Annotated[str, typer.Option(help="The variable to take from a store.")]
 Truth = Annotated[str | None, typer.Option(help="The simulated maps that were fitted.")]
 Unit = Annotated[str | None, typer.Option(help="The unit of a FITS map that states none.")]
@@ -85,7 +86,6 @@ def mask(
 ) -> None:
     """Make the paper's mask of the sky that is clean enough for the CMB."""
     import lildask
-    from lildask.io.store import open_store
 
     made = lildask.make_mask(
         lildask.open_fit(store),
@@ -100,7 +100,7 @@ def mask(
     with common.cluster(scheduler, scheduler_file, cores) as cluster:
         common.write(cluster, "Masking", made, location, overwrite)
         (share,) = cluster.compute(
-            "Counting", open_store(location.address)["mask"].data.mean(dtype=float)
+            "Counting", lildask.open_mask(location.address)["mask"].data.mean(dtype=float)
         )
     say(f"The mask keeps {share:.1%} of the sky.")
 
@@ -120,6 +120,7 @@ def spectrum(
     csv: Annotated[Path, typer.Option(help="The table to write: ell, cl (K^2) and more.")],
     second: Annotated[str | None, typer.Argument(help="Another, for the cross spectrum.")] = None,
     mask: Mask = None,
+    mask_column: MaskColumn = None,
     apodize: Annotated[
         str | None, typer.Option(help="Taper the mask over this, such as 30arcmin.")
     ] = None,
@@ -158,7 +159,7 @@ def spectrum(
     for path in filter(None, (csv, plot)):
         check_output_file(path, [p for p in (first, second, mask, truth, beam) if p], overwrite)
     operands = [_open(path, unit, column, ordering) for path in (first, second) if path]
-    weights = _open_mask(mask, ordering)
+    weights = _open_mask(mask, mask_column, ordering)
     options: dict[str, Any] = {"component": component, "pixel_window": pixel_window, "lmax": lmax}
     options |= {"bin_width": bin_width, "beam": read_window(beam, None, 0) if beam else fwhm}
     options["mask"] = lildask.apodize(weights, apodize) if apodize else weights
@@ -192,6 +193,7 @@ def compare(
     component: ComponentName = "cmb",
     nside: Annotated[int | None, typer.Option(help="Default: the coarser of the two.")] = None,
     mask: Mask = None,
+    mask_column: MaskColumn = None,
     latitude: Annotated[
         float, typer.Option(min=0, max=90, help="Compare beyond this |b|, in degrees.")
     ] = 30.0,
@@ -208,7 +210,7 @@ def compare(
     from lildask.report.tables import in_display_unit
 
     a, b = (_open(path, unit, column, ordering) for path in (first, second))
-    weights = _open_mask(mask, ordering)
+    weights = _open_mask(mask, mask_column, ordering)
     residual = lildask.residual_map(a, b, component, nside=nside, mask=weights, latitude=latitude)
     wanted = [residual.drop_vars("residual")]
     if f"{component}_sigma" in getattr(a, "data_vars", ()) and f"true_{component}" in getattr(
@@ -250,6 +252,7 @@ def report(
     html: Annotated[Path, typer.Option(help="The page to write.")],
     truth: Truth = None,
     mask: Annotated[str | None, typer.Option(help="A mask to use in place of the paper's.")] = None,
+    mask_column: MaskColumn = None,
     overwrite: Overwrite = False,
     scheduler: Scheduler = None,
     scheduler_file: SchedulerFile = None,
@@ -261,7 +264,7 @@ def report(
 
     fitted, known = lildask.open_fit(store), truth and lildask.open_maps(truth)
     check_output_file(html, [path for path in (store, truth, mask) if path], overwrite)
-    weights = _open_mask(mask, None)
+    weights = _open_mask(mask, mask_column, None)
     with common.cluster(scheduler, scheduler_file, cores) as cluster:
         write_report(cluster, fitted, html, truth=known, mask=weights)
 
@@ -334,18 +337,10 @@ def _open(path: str, unit: str | None, column: str | None, ordering: str | None)
     return lildask.open_map(path, unit=unit, column=column, ordering=ordering)
 
 
-def _open_mask(path: str | None, ordering: str | None) -> Any:
+def _open_mask(path: str | None, column: str | None, ordering: str | None) -> Any:
     import lildask
-    from lildask.inputs import is_store
-    from lildask.io.store import open_store
 
-    if path is None:
-        return None
-    return (
-        open_store(path, "mask")
-        if is_store(path)
-        else lildask.open_map(path, ordering=ordering, is_mask=True)
-    )
+    return path and lildask.open_mask(path, column=column, ordering=ordering)
 
 
 def _check_reach(*opened: Any) -> None:

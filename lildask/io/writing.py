@@ -17,6 +17,7 @@ import zarr
 from lildask import blocks, schema, workers
 from lildask._version import __version__
 from lildask.errors import LildaskError
+from lildask.fusion import fused
 from lildask.io.chunks import CODEC, ChunkFiles, missing_chunks
 from lildask.io.destination import Destination, claim
 from lildask.io.location import Location, PathLike
@@ -78,11 +79,15 @@ def write_store(
             ChunkFiles(work, name, a.data.chunksize, a.dtype.name) for name, a in on_sky.items()
         ]
         _check_same_run(destination, attrs)
+        todo = list(range(count))
+        if destination.earlier:
+            with work.explaining("read"):
+                todo = missing_chunks(work.listing(), files, count)
+            if destination.earlier["complete"] and not todo:
+                destination.publish()
+                return 0, count
         workers.check(sources, location)
         with work.explaining("write"):
-            todo = list(range(count))
-            if destination.earlier:
-                todo = missing_chunks(work.listing(), files, count)
             _lay_out(dataset, work, attrs, fresh=not destination.earlier)
             for own in files:
                 work.make_folder(own.folder)
@@ -190,7 +195,7 @@ def _write_tasks(
     tasks = blocks.per_chunk(
         "write", task, firsts, *arrays, chunks=1, dtype=bool, token=uuid.uuid4().hex
     )
-    return blocks.fused(f"compute-and-write-{task_word(kind)}", tasks, todo)
+    return fused(f"compute-and-write-{task_word(kind)}", tasks, todo)
 
 
 def _write_chunk(files: list[ChunkFiles], version: str, first: Any, *values: Any) -> Any:

@@ -8,7 +8,7 @@ import matplotlib
 import matplotlib.figure
 import numpy as np
 import xarray as xr
-from matplotlib import colors, patches
+from matplotlib import colors, patches, ticker
 
 from lildask import schema
 from lildask.analysis.degrading import degrade, role_of
@@ -61,6 +61,9 @@ def plot_map(
     bar = figure.colorbar(
         drawn, figure.add_axes((0.15, 0.115, 0.7, 0.03)), orientation="horizontal"
     )
+    if isinstance(norm, colors.LogNorm):
+        bar.set_ticks(ticker.LogLocator(subs=(1, 3)))
+        bar.formatter = ticker.StrMethodFormatter("{x:g}")
     bar.minorticks_off()
     bar.set_label(unit, parse_math=False)
     return figure
@@ -102,15 +105,8 @@ def plot_chi2_histogram(histogram: xr.Dataset) -> Figure:
             if part["total"]:
                 label = f"{region}: {int(part['total']):,} pixels, mean {float(part['mean']):.3g}"
                 axes.stairs(part["density"], edges, color=colour, label=label, baseline=None)
-        axes.plot(
-            own["chi2"],
-            own["expected"],
-            "k--",
-            linewidth=1,
-            label=f"χ² with {float(own['dof']):.3g} degrees of freedom".replace(
-                "with 1 degrees", "with 1 degree"
-            ),
-        )
+        label = f"χ² distribution, {float(own['dof']):.3g} dof"
+        axes.plot(own["chi2"], own["expected"], "k--", linewidth=1, label=label)
         axes.set(xlabel="χ²", xlim=edges[[0, -1]], ylim=(1e-5, 30), yscale="log")
         _literal(axes.set_title(str(own["model"].item())))
         axes.legend(frameon=False, fontsize="small")
@@ -118,23 +114,33 @@ def plot_chi2_histogram(histogram: xr.Dataset) -> Figure:
     return figure
 
 
-def plot_error_pdf(pdfs: xr.Dataset | Sequence[xr.Dataset], *, title: str | None = None) -> Figure:
+def plot_error_pdf(
+    pdfs: xr.Dataset | Sequence[xr.Dataset],
+    *,
+    title: str | None = None,
+    labels: Sequence[str] | None = None,
+) -> Figure:
     """Results of `normalized_error_pdf` or `half_difference_pdf`, beside the unit Gaussian."""
     computed = [pdf.compute() for pdf in ([pdfs] if isinstance(pdfs, xr.Dataset) else pdfs)]
     figure = _figure(6.4, 4.1)
     axes = figure.add_subplot()
-    for pdf in computed:
-        label = f"nside {pdf.attrs['nside']}: mean {float(pdf['mean']):.2f}, width {float(pdf['width']):.2f}, {float(pdf['tail']):.2%} beyond 3σ"
+    for pdf, label in zip(
+        computed, labels or [f"nside {p.attrs['nside']}" for p in computed], strict=True
+    ):
+        mean, width, tail = (float(pdf[name]) for name in ("mean", "width", "tail"))
         if pdf["count"]:
+            text = f"{label}: mean {mean:.2f}, width {width:.2f}, {tail:.2%} beyond 3σ"
             axes.stairs(
-                pdf["density"], np.append(pdf["low"], pdf["high"][-1]), label=label, baseline=None
+                pdf["density"], np.append(pdf["low"], pdf["high"][-1]), label=text, baseline=None
             )
     axes.plot(
         computed[0]["error"], computed[0]["gaussian"], "k--", linewidth=1, label="unit Gaussian"
     )
-    axes.set(xlabel="error / σ", ylabel="probability density", ylim=(1e-5, 30), yscale="log")
+    axes.set(xlabel="error / σ", ylabel="probability density", yscale="log")
+    axes.set_ylim(1e-5, 3 * 3 ** len(computed))  # room for the legend
     _literal(axes.set_title(title or computed[0].attrs["component"]))
-    axes.legend(frameon=False, fontsize="small", loc="upper left")
+    for entry in axes.legend(frameon=False, fontsize="small", loc="upper left").get_texts():
+        _literal(entry)
     return figure
 
 

@@ -22,8 +22,8 @@ from lildask.sphere import harmonics
 from lildask.sphere.beams import convolve, gaussian_window
 from lildask.sphere.pixels import Array
 
-#: Arcminutes. With beams, the CMB's truth is smoothed as FFP6's input map was.
-TRUTH_FWHM = 4.0
+#: The CMB's truth has this share of the narrowest beam: for Planck the 4′ of FFP6's input map.
+_TRUTH_BEAM = 4 / 4.86
 _LFI_BELOW = 95.0
 
 
@@ -111,7 +111,7 @@ def simulate(
     ):
         row = replace(rows[name], long_name=f"true {rows[name].long_name}")
         maps[f"true_{name}"] = row.wrap(truths[name][part if "stokes" in row.dims else 0])
-    maps["true_cmb"].attrs["fwhm_arcmin"] = TRUTH_FWHM if beams else 0.0
+    maps["true_cmb"].attrs["fwhm_arcmin"] = _truth_fwhm(chosen)
     maps["true_foreground"] = replace(schema.MAPS["signal"], long_name="true foreground").wrap(
         foreground[part]
     )
@@ -120,7 +120,7 @@ def simulate(
         "sigma": survey.sigma.tolist(),
         "coarse": [b.name for b, c in zip(chosen, coarse, strict=True) if c],
     }
-    return schema.chunk_by_patch(maps).assign_attrs(simulation=settings)
+    return blocks.as_results(schema.chunk_by_patch(maps)).assign_attrs(simulation=settings)
 
 
 def _noise_levels(bands: Sequence[Band], sigma: ArrayLike | None, polarized: bool) -> Array:
@@ -168,7 +168,11 @@ def _sky(
     )
     if not beams:
         return galactic, cmb(0.0)[:, None], cmb(0.0)
-    return galactic, da.stack([cmb(band.fwhm) for band in bands], axis=1), cmb(TRUTH_FWHM)
+    return galactic, da.stack([cmb(band.fwhm) for band in bands], axis=1), cmb(_truth_fwhm(bands))
+
+
+def _truth_fwhm(bands: Sequence[Band]) -> float:
+    return _TRUTH_BEAM * min(band.fwhm or 0.0 for band in bands)
 
 
 def _cmb(nside: int, seed: int, polarized: bool, fwhm: float) -> Array:

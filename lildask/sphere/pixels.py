@@ -85,7 +85,7 @@ def galactic_direction(longitude: float, latitude: float, frame: str) -> Floats:
 def mollweide(values: Array, width: int) -> Floats:
     """An image of a map, with longitude rising to the left, and masked outside the ellipse."""
     inside, pixels = _mollweide_pixels(nside_of_map(values), width)
-    image = np.ma.masked_all(inside.shape)
+    image = np.ma.masked_array(np.zeros(inside.shape), mask=True)
     image[inside] = values[pixels]
     return image
 

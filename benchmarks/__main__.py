@@ -1,0 +1,56 @@
+"""Print every figure of docs/performance.md. Run it on an otherwise idle machine."""
+
+import argparse
+import os
+import platform
+import tempfile
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+from benchmarks import furax_peer, pipeline, solver
+
+PARTS = {
+    "solver": solver.against_scipy,
+    "modes": solver.modes,
+    "channels": solver.channels,
+    "threads": solver.threads,
+    "furax": furax_peer.compare,
+    "start": pipeline.start_up,
+    "graph": pipeline.graph,
+    "stores": pipeline.stores,
+    "fits": pipeline.archive_files,
+    "reductions": pipeline.reductions,
+    "harmonics": pipeline.harmonics,
+}
+
+
+def describe_machine() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    name = next((line.partition(":")[2].strip() for line in lines if "model name" in line), "")
+    return f"{name or platform.processor()}, {os.cpu_count()} cores, Python {platform.python_version()}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"Default: all of {', '.join(PARTS)}.")
+    parser.add_argument("--nside", type=int, default=2048, help="Of the runs on stores and files.")
+    parser.add_argument(
+        "--work", type=Path, help="Keeps the inputs (25 GB at nside 2048) for reuse."
+    )
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"no part called {', '.join(unknown)}")
+    print(describe_machine())
+    with tempfile.TemporaryDirectory() as scratch:
+        work = (arguments.work or Path(scratch)).absolute()
+        work.mkdir(parents=True, exist_ok=True)
+        for name in arguments.parts or PARTS:
+            print(f"\n{name}", flush=True)
+            for label, figure in PARTS[name](work, arguments.nside):
+                print(f"  {label:<62}{figure}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

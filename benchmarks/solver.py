@@ -1,0 +1,176 @@
+"""`lildask.fit` on maps in memory. A shared machine's speed drifts, so rivals take turns."""
+
+import re
+import statistics
+import time
+import warnings
+from collections.abc import Callable
+from functools import cache, partial
+
+import numpy as np
+from scipy.optimize import least_squares
+
+import lildask
+from tests.skies import lil_pixel
+
+NSIDE = 512
+ROUNDS = 7
+
+
+@cache
+def sky(nside=NSIDE, stokes="I"):
+    maps = lildask.simulate(nside, seed=1, stokes=stokes)
+    return maps[[name for name in maps.data_vars if not name.startswith("true_")]].compute()
+
+
+def fit_time(maps, threads=1, **settings):
+    """Seconds a pixel, from the call of `fit` to numpy arrays."""
+    scheduler = "sync" if threads == 1 else "threads"
+    start = time.perf_counter()
+    lildask.fit(maps, **settings).compute(scheduler=scheduler, num_workers=threads)
+    return (time.perf_counter() - start) / maps.sizes["pix"]
+
+
+def scipy_time(count=150):
+    """Seconds a pixel for one fit of six parameters: no second model, and no errors."""
+    pixels = np.random.default_rng(0).choice(sky().sizes["pix"], count)
+    signals, variances = (
+        sky()[name].values[:, pixels].T.astype(float) for name in ("signal", "variance")
+    )
+    start = time.perf_counter()
+    for data, sigma in zip(signals, np.sqrt(variances), strict=True):
+        model, lower, upper = lil_pixel(data)
+        guess = [
+            data[4],
+            max(data[0] - data[4], 1e-5),
+            max((data[6] - data[4]) / 13, 1e-6),
+            0.1,
+            -3,
+            1.6,
+        ]
+        residuals = partial(_residuals, model, data, sigma)
+        least_squares(residuals, guess, bounds=(lower, upper), x_scale="jac")
+    return (time.perf_counter() - start) / count
+
+
+def _residuals(model, data, sigma, parameters):
+    return (model(parameters) - data) / sigma
+
+
+def take_turns(timers: dict[str, Callable[[], float]], rounds=ROUNDS):
+    """Each timer's results, one a round, after a round to warm up."""
+    results = [[timer() for timer in timers.values()] for _ in range(rounds + 1)][1:]
+    return dict(zip(timers, np.array(results).T, strict=True))
+
+
+def spread(ratios, digits=0):
+    low, middle, high = min(ratios), statistics.median(ratios), max(ratios)
+    return f"{middle:,.{digits}f} (rounds: {low:,.{digits}f} to {high:,.{digits}f})"
+
+
+def microseconds(times):
+    return f"{statistics.median(times) * 1e6:,.3g} µs a pixel".replace("e+03", "e3")
+
+
+def against_scipy(work, nside):
+    times = take_turns(
+        {
+            "numba": partial(fit_time, sky()),
+            "scipy": scipy_time,
+            "numpy": partial(fit_time, sky(NSIDE // 4), engine="numpy"),
+        }
+    )
+    yield "scipy loop", f"{statistics.median(times['scipy']) * 1e6:,.0f} µs a pixel"
+    for engine, target in (("numba", "15,000"), ("numpy", "500")):
+        yield f"default fit, {engine} engine", microseconds(times[engine])
+        yield f"  times faster than scipy (target {target})", spread(times["scipy"] / times[engine])
+
+
+def modes(work, nside):
+    small = NSIDE // 2
+    nine = lildask.simulate(
+        small, seed=1, bands=[f"planck/{n}" for n in (30, 44, 70, 100, 143, 217, 353, 545, 857)]
+    )
+    cmb = lildask.component("cmb", "cmb")
+    power_law = partial(lildask.component, "lowfreq", reference="30 GHz")
+    dust = partial(
+        lildask.component, "dust", "modified_blackbody", reference="353 GHz", temperature="18 K"
+    )
+    bounded, dust_bounds = {"min": -3.5, "max": -2.5}, {"min": 1, "max": 2}
+
+    def own(*components):
+        return {"model": lildask.Model([cmb, *components])}
+
+    settings = {
+        "default": {},
+        "select=False": {"select": False},
+        "index_nside, 64 pixels a patch": {"index_nside": small // 8},
+        "lil-select-lowfreq": {"model": "lil-select-lowfreq"},
+        "sz-or-co": {"model": "sz-or-co"},
+        "built-in power law and dust, no CO": own(
+            power_law("power_law", beta=bounded), dust(beta=dust_bounds)
+        ),
+        "the same, the power law a Python function": own(
+            power_law(lambda ghz, beta: ghz**beta, beta=bounded), dust(beta=dust_bounds)
+        ),
+        "the same, with Gaussian priors": own(
+            power_law("power_law", beta={"mean": -3, "sigma": 0.1}),
+            dust(beta={"mean": 1.6, "sigma": 0.1}),
+        ),
+        "the same, the dust index from a map": own(
+            power_law("power_law", beta=bounded), dust(beta={"map": True})
+        ),
+    }
+    with_map = sky(small).assign(fixed_dust_beta=("pix", np.full(12 * small**2, 1.6, "float32")))
+    timers = {name: partial(fit_time, with_map, **options) for name, options in settings.items()}
+    timers["lil-dust-temperature, 9 channels"] = partial(
+        fit_time, nine[["signal", "variance"]].compute(), model="lil-dust-temperature"
+    )
+    timers["Q and U"] = partial(fit_time, sky(small, "QU"))
+    timers["method paper (numpy)"] = partial(fit_time, sky(small // 4), method="paper")
+    for name, times in take_turns(timers, rounds=3).items():
+        yield name, microseconds(times)
+    yield "instructions in the search that are on vectors", _vector_share()
+
+
+def _vector_share():
+    """Of the floating-point arithmetic in the machine code of the search."""
+    from numba import njit
+
+    from lildask.solver import compiled
+
+    cached = compiled.entry_points()["fit_pixels"]
+    fresh = njit(cached.py_func)  # code from the cache cannot be inspected
+    fresh.compile(cached.signatures[0])
+    parts = re.split(r"\n(?=_ZN\w+:)", fresh.inspect_asm(fresh.signatures[0]))
+    search = max((part for part in parts if "bounded8minimise" in part.partition("\n")[0]), key=len)
+    found = re.findall(r"\bv?(?:add|sub|mul|div|fn?m(?:add|sub)\d+)([ps])d\b.*?([xyz]mm)", search)
+    packed = [register for kind, register in found if kind == "p"]
+    return f"{len(packed)} of {len(found)}, in {statistics.mode(packed)}" if packed else "not x86"
+
+
+def channels(work, nside):
+    timers = {}
+    for count in (7, 15, 30):
+        frequencies = np.geomspace(30, 353, count)
+        bands = [lildask.Band.at_frequency(f"{f:.0f}", f, bandwidth=0.3 * f) for f in frequencies]
+        # The same total depth, so that the pixels are as hard to fit.
+        sigma = np.interp(
+            frequencies, [30, 70, 143, 353], [175e-6, 176e-6, 25e-6, 122e-6]
+        ) * np.sqrt(count / 7)
+        maps = lildask.simulate(NSIDE // 2, seed=1, bands=bands, sigma=sigma)
+        timers[count] = partial(fit_time, maps[["signal", "variance"]].compute())
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", lildask.LildaskWarning)
+        times = take_turns(timers)
+    for count, own in times.items():
+        ratio = statistics.median(own / times[7])
+        yield (
+            f"{count} channels",
+            f"{microseconds(own)}; {ratio:.2f} times 7, where linear is {count / 7:.2f}",
+        )
+
+
+def threads(work, nside):
+    times = take_turns({count: partial(fit_time, sky(), threads=count) for count in (1, 2)})
+    yield "two threads against one, in memory (target 1.7)", spread(times[1] / times[2], 2)
