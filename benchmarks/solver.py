@@ -13,7 +13,7 @@ from scipy.optimize import least_squares
 import lildask
 from tests.skies import lil_pixel
 
-NSIDE = 512
+NSIDE = 1024
 ROUNDS = 7
 
 
@@ -31,7 +31,7 @@ def fit_time(maps, threads=1, **settings):
     return (time.perf_counter() - start) / maps.sizes["pix"]
 
 
-def scipy_time(count=150):
+def scipy_time(count=400):
     """Seconds a pixel for one fit of six parameters: no second model, and no errors."""
     pixels = np.random.default_rng(0).choice(sky().sizes["pix"], count)
     signals, variances = (
@@ -77,7 +77,7 @@ def against_scipy(work, nside):
         {
             "numba": partial(fit_time, sky()),
             "scipy": scipy_time,
-            "numpy": partial(fit_time, sky(NSIDE // 4), engine="numpy"),
+            "numpy": partial(fit_time, sky(NSIDE // 8), engine="numpy"),
         }
     )
     yield "scipy loop", f"{statistics.median(times['scipy']) * 1e6:,.0f} µs a pixel"
@@ -127,7 +127,7 @@ def modes(work, nside):
         fit_time, nine[["signal", "variance"]].compute(), model="lil-dust-temperature"
     )
     timers["Q and U"] = partial(fit_time, sky(small, "QU"))
-    timers["method paper (numpy)"] = partial(fit_time, sky(small // 4), method="paper")
+    timers["method paper (numpy)"] = partial(fit_time, sky(small // 8), method="paper")
     for name, times in take_turns(timers, rounds=3).items():
         yield name, microseconds(times)
     yield "instructions in the search that are on vectors", _vector_share()

@@ -39,12 +39,13 @@ _DUST = _MODIFIED_BLACKBODY | {
 }
 _UP_TO_353 = {"frequency_range": [0.0, 420.0], "cmb_guess": [100.0, 143.0, 217.0]}
 
+# Components enter the fit in this order, and it is a little quicker with the surest first.
 _PRESETS: dict[str, dict[str, Any]] = {
     # Equation 1 and section 2.1 of Khatri (2015).
-    "lil": _UP_TO_353 | {"components": [_CMB, _LOWFREQ, _DUST, _CO]},
+    "lil": _UP_TO_353 | {"components": [_CMB, _DUST, _LOWFREQ, _CO]},
     # Its conclusion 2. The component has two parameters; 4.6 is to them what 2.7 is to one.
     "lil-select-lowfreq": _UP_TO_353
-    | {"components": [_CMB, _LOWFREQ | {"select": 4.6, "drop_below": "55 GHz"}, _DUST, _CO]},
+    | {"components": [_CMB, _DUST, _LOWFREQ | {"select": 4.6, "drop_below": "55 GHz"}, _CO]},
     # Its conclusion 5. Four channels leave nothing to choose by unless the index has a prior.
     "sz-or-co": {
         "frequency_range": [95.0, 420.0],

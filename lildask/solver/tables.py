@@ -23,6 +23,9 @@ from lildask.physics.model import Component, Parameter, faint_parameters
 Integers = NDArray[np.int64]
 Booleans = NDArray[np.bool_]
 
+# A derivative only steers the steps and scales the errors, so it needs fewer terms.
+_SLOPE_TOLERANCE = 1e-6
+
 
 class Tables(NamedTuple):
     """The model in one regime: with each faint rule either in force or not."""
@@ -105,7 +108,9 @@ def _curves(
     needed = series.any(axis=0, keepdims=True)
     for axis, (low, high) in enumerate(ranges, start=1):
         padded = np.concatenate([series, np.zeros_like(series.take([0], axis))], axis)
-        curves.append(chebyshev.chebder(padded, scl=2 / (high - low), axis=axis))
+        slope = chebyshev.chebder(padded, scl=2 / (high - low), axis=axis)
+        size = np.abs(slope).max(axis=tuple(range(1, slope.ndim)), keepdims=True)
+        curves.append(np.where(np.abs(slope) < _SLOPE_TOLERANCE * size, 0, slope))
         # The recurrence needs every lower degree of a term that is kept.
         needed = np.flip(np.logical_or.accumulate(np.flip(needed, axis), axis), axis)
     terms = [term for term in np.ndindex(series.shape[1:]) if needed[0][term] or not any(term)]
