@@ -13,8 +13,8 @@ from scipy.optimize import least_squares
 import lildask
 from tests.skies import lil_pixel
 
-NSIDE = 1024
-ROUNDS = 7
+NSIDE = 512
+ROUNDS = 11
 
 
 @cache
@@ -23,15 +23,16 @@ def sky(nside=NSIDE, stokes="I"):
     return maps[[name for name in maps.data_vars if not name.startswith("true_")]].compute()
 
 
-def fit_time(maps, threads=1, **settings):
-    """Seconds a pixel, from the call of `fit` to numpy arrays."""
+def fit_time(maps, threads=1, gather=True, **settings):
+    """Seconds a pixel, from the call of `fit` to numpy arrays, or to chunks in memory."""
     scheduler = "sync" if threads == 1 else "threads"
     start = time.perf_counter()
-    lildask.fit(maps, **settings).compute(scheduler=scheduler, num_workers=threads)
+    fit = lildask.fit(maps, **settings)
+    (fit.compute if gather else fit.persist)(scheduler=scheduler, num_workers=threads)
     return (time.perf_counter() - start) / maps.sizes["pix"]
 
 
-def scipy_time(count=400):
+def scipy_time(count=200):
     """Seconds a pixel for one fit of six parameters: no second model, and no errors."""
     pixels = np.random.default_rng(0).choice(sky().sizes["pix"], count)
     signals, variances = (
@@ -77,13 +78,16 @@ def against_scipy(work, nside):
         {
             "numba": partial(fit_time, sky()),
             "scipy": scipy_time,
-            "numpy": partial(fit_time, sky(NSIDE // 8), engine="numpy"),
+            "persist": partial(fit_time, sky(), gather=False),
+            "numpy": partial(fit_time, sky(NSIDE // 4), engine="numpy"),
         }
     )
     yield "scipy loop", f"{statistics.median(times['scipy']) * 1e6:,.0f} µs a pixel"
     for engine, target in (("numba", "15,000"), ("numpy", "500")):
         yield f"default fit, {engine} engine", microseconds(times[engine])
         yield f"  times faster than scipy (target {target})", spread(times["scipy"] / times[engine])
+    yield "numba engine, with .persist() for .compute()", microseconds(times["persist"])
+    yield "  times faster than scipy", spread(times["scipy"] / times["persist"])
 
 
 def modes(work, nside):
@@ -127,7 +131,7 @@ def modes(work, nside):
         fit_time, nine[["signal", "variance"]].compute(), model="lil-dust-temperature"
     )
     timers["Q and U"] = partial(fit_time, sky(small, "QU"))
-    timers["method paper (numpy)"] = partial(fit_time, sky(small // 8), method="paper")
+    timers["method paper (numpy)"] = partial(fit_time, sky(small // 4), method="paper")
     for name, times in take_turns(timers, rounds=3).items():
         yield name, microseconds(times)
     yield "instructions in the search that are on vectors", _vector_share()

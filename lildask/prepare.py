@@ -13,7 +13,7 @@ from lildask.errors import LildaskError, unknown
 from lildask.physics.bands import Band
 from lildask.physics.constants import Floats
 from lildask.physics.model import nearest_band
-from lildask.physics.units import parse_angle
+from lildask.physics.units import parse_width
 from lildask.sphere import beams
 from lildask.sphere.pixels import Array
 
@@ -61,8 +61,7 @@ def rebeam(
         fwhm, channels, lmax = _PAPER_FWHM, *_paper_channels(bands)
     if fwhm is None:
         raise LildaskError('Give the new beam, like fwhm="5 arcmin", or preset="paper".')
-    if (target := parse_angle(fwhm)) < 0:
-        raise LildaskError(f"A beam cannot be {fwhm} wide.")
+    target = parse_width(fwhm)
     chosen = (
         range(len(bands)) if channels is None else [_position(bands, name) for name in channels]
     )

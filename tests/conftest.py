@@ -6,6 +6,8 @@ import dask
 import pytest
 from hypothesis import settings
 
+import lildask
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 
@@ -35,3 +37,14 @@ def no_compute():
             yield
 
     return context
+
+
+@pytest.fixture(scope="session")
+def sky():
+    """A small simulated sky, in memory. Copy it before changing it."""
+    return lildask.simulate(16, seed=3).compute()
+
+
+@pytest.fixture(scope="session")
+def fitted(sky):
+    return lildask.fit(sky).compute()

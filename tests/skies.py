@@ -1,19 +1,22 @@
 """Test skies, and an optimiser that shares no code with the solver."""
 
+import warnings
 from functools import cache
 
 import healpy as hp
 import numpy as np
 from scipy.optimize import least_squares
 
+import lildask
 from lildask.physics.instruments import instrument_bands
 
 BANDS = instrument_bands("planck")[:7]
 NOMINAL_SIGMA = 1e-6 * np.array([175, 203, 176, 62, 25, 35, 122.0])
-H_OVER_K = 0.0479924307  # K per GHz
+H_OVER_K = 0.04799243073366  # K per GHz
 _NODES = np.array([band.nodes for band in BANDS])
 _WEIGHTS = np.array([band.weights for band in BANDS])
-CO_RESPONSE = 1e-6 * np.array([0, 0, 0, 14.24, 0, 44.68 * 0.595, 170.92 * 0.297])
+_CO_LINES = {115.2712: 1, 230.538: 0.595, 345.796: 0.297}
+CO_RESPONSE = np.array([sum(r * b.line_response(f) for f, r in _CO_LINES.items()) for b in BANDS])
 
 
 def through_bands(brightness):
@@ -77,8 +80,63 @@ def pysm_dust(maps):
     return maps[2] * dust_response(beta, 20.0)
 
 
-def outside_galaxy(nside):
-    return np.abs(hp.pix2ang(nside, np.arange(12 * nside**2), nest=True, lonlat=True)[1]) > 30
+def pysm_polarization(shared_data):
+    """Q and U of dust and synchrotron, without noise. In PySM they scale as their intensity does."""
+    dust, synchrotron = (pysm_maps(shared_data, name) for name in ("check1therm", "check2synch"))
+    total = dust[2, 1:, None] / dust[2, 0] * pysm_dust(dust[:, 0])
+    return total + synchrotron[0, 1:, None] / synchrotron[0, 0] * pysm_power_law(synchrotron[:, 0])
+
+
+def beyond(latitude, nside):
+    angles = hp.pix2ang(nside, np.arange(12 * nside**2), nest=True, lonlat=True)
+    return np.abs(angles[1]) > latitude + 1e-9
+
+
+def outside_galaxy(shared_data):
+    """The paper's thresholds, 2 MJy/sr of dust and 600 µK at 30 GHz, on the PySM templates."""
+    names = ("check1therm", "check2synch", "check3spinn", "check4freef")
+    dust, *lowfreq = (pysm_maps(shared_data, name)[:, 0] for name in names)
+    return (dust[2] * 3828.4 < 2) & (sum(lowfreq)[0] < 600e-6)
+
+
+def as_maps(signal, variance, **options):
+    """Maps of Planck's seven bands. Made-up skies need not look plausible."""
+    options = {"instrument": "planck", "unit": "K_CMB", "ordering": "nested"} | options
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", lildask.LildaskWarning)
+        return lildask.from_arrays(signal, variance, **options)
+
+
+def rms_from(reference, values, where):
+    """Of the difference, less its monopole and dipole, by healpy. The maps are NESTED."""
+    difference = np.where(where, np.asarray(values, float) - reference, hp.UNSEEN)
+    return np.sqrt(np.mean(np.asarray(hp.remove_dipole(difference, nest=True))[where] ** 2))
+
+
+def smica(shared_data):
+    return hp.read_map(shared_data / "planck-pr2" / "CMB_I_SMICA_128_R2.00.fits", dtype=float)
+
+
+def assert_same(first, second):
+    """Bit for bit, in every variable."""
+    assert list(first.data_vars) == list(second.data_vars)
+    for name in first.data_vars:
+        np.testing.assert_array_equal(first[name], second[name], err_msg=name)
+
+
+def assert_engines_agree(maps, **settings):
+    """Returns the compiled engine's fit."""
+    plain, compiled = (
+        lildask.fit(maps, engine=e, **settings).compute() for e in ("numpy", "numba")
+    )
+    for name, values in compiled.items():
+        sigma = np.nan_to_num(compiled.get(f"{name}_sigma", 0.0))
+        slack = 1e-4 * sigma + 1e-5 * np.abs(values) + 1e-6 * ("chi2" in name)
+        agree = (np.abs(values.astype(float) - plain[name]) <= slack) | (
+            values.isnull() & plain[name].isnull()
+        )
+        assert agree.all(), name
+    return compiled
 
 
 def lil_pixel(data):

@@ -17,7 +17,7 @@ from lildask.io.location import PathLike
 from lildask.io.single_map import open_fits_map
 from lildask.io.store import open_store
 from lildask.physics.constants import mjy_per_rj, rj_per_cmb
-from lildask.physics.units import parse_angle, parse_brightness
+from lildask.physics.units import parse_brightness, parse_width
 from lildask.sphere.beams import convolve, gaussian_window
 from lildask.sphere.taper import gaussian_taper
 
@@ -65,7 +65,7 @@ def make_mask(
         )
     if chi2 is not None and not chi2 > 0:
         raise LildaskError(f"The limit on χ² must be positive, not {chi2}.")
-    window = gaussian_window(parse_angle(fwhm), 3 * nside - 1)
+    window = gaussian_window(parse_width(fwhm), 3 * nside - 1)
 
     def smooth(values: Any) -> Any:
         if window[-1] > _UNRESOLVED:
@@ -113,7 +113,7 @@ def apodize(mask: MapLike, width: str = "30 arcmin") -> xr.Dataset:
 
     This is the taper of section 4.1 of Khatri (2015).
     """
-    given, angle = as_map(mask, "mask"), parse_angle(width)
+    given, angle = as_map(mask, "mask"), parse_width(width)
     if angle <= 0:
         raise LildaskError(f"The taper's width must be positive, not {width!r}.")
     weights = mask_weights(given, given)

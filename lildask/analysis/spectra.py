@@ -13,7 +13,7 @@ from lildask.analysis.comparison import common_units, dipole_templates
 from lildask.analysis.operands import MapLike, as_map, at_nside, mask_weights
 from lildask.errors import LildaskError
 from lildask.physics.constants import Floats
-from lildask.physics.units import parse_angle
+from lildask.physics.units import parse_width
 from lildask.sphere import beams, harmonics
 from lildask.sphere.pixels import Array, nside_of_map, pieces
 
@@ -173,7 +173,7 @@ class _Plan:
 
     def window(self, beam: str | ArrayLike | None, pixels: bool = True) -> Any:
         if beam is None or isinstance(beam, str):
-            window = beams.gaussian_window(parse_angle(beam or "0 arcmin"), self.reach)
+            window = beams.gaussian_window(parse_width(beam or "0 arcmin"), self.reach)
         else:
             table = np.asarray(beam, dtype=float)
             if table.ndim != 1 or table.size <= self.lmax or not np.isfinite(table).all():

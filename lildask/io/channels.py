@@ -16,7 +16,13 @@ from lildask.io.tables import RESPONDS_TO, read_bandpass, read_window
 from lildask.physics.bands import Band
 from lildask.physics.constants import SOLAR_DIPOLE
 from lildask.physics.instruments import find_band
-from lildask.physics.units import parse_angle, parse_brightness, parse_frequency, parse_unit
+from lildask.physics.units import (
+    parse_angle,
+    parse_brightness,
+    parse_frequency,
+    parse_unit,
+    parse_width,
+)
 from lildask.sphere.pixels import galactic_direction
 
 _INTENSITY = ("I_STOKES", "TEMPERATURE", "I", "T", "INTENSITY", "SIGNAL", "I_MAP", "MAP")
@@ -91,7 +97,7 @@ def find_channel_band(settings: ChannelSettings, folder: Path, instrument: str |
         window = read_window(locate(folder, settings.beam), settings.beam_extension, band.frequency)
         band = replace(band, window=window, fwhm=None)
     elif settings.fwhm:
-        band = replace(band, fwhm=parse_angle(settings.fwhm))
+        band = replace(band, fwhm=parse_width(settings.fwhm))
     elif archive.is_smoothed_wmap(first):
         band = replace(band, fwhm=60.0)
     return replace(band, name=settings.name or band.name)

@@ -19,6 +19,8 @@ _MARKS = (
 )
 _COMMENT = re.compile(r"\s*(#|!|%|//)")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?")
+# Before the first row of numbers, this is not a heading but a row with a gap in it.
+_DAMAGED_ROW = re.compile(r"\s*[\d.]+[\s,;]+(nan|n/?a|null|-+|\?)\s*", re.IGNORECASE)
 
 
 def read_text(path: Path, *, lenient: bool = False) -> str:
@@ -76,11 +78,12 @@ def read_numbers(path: Path) -> NumberTable:
         )
         if values and len(values) >= 2 and (not rows or len(values) == len(rows[0])):
             rows.append(values)
-        elif not rows:
+        elif not rows and not _DAMAGED_ROW.fullmatch(line):
             above.append(line)
         elif not _COMMENT.match(line):
+            width = len(rows[0]) if rows else "only"
             raise LildaskError(
-                f"{path}, line {number}: expected {len(rows[0])} numbers, but found {line.strip()!r}."
+                f"{path}, line {number}: expected {width} numbers, but found {line.strip()!r}."
             )
     if len(rows) < 2:
         raise LildaskError(f"{path} does not hold two or more columns of numbers.")

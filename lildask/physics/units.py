@@ -65,7 +65,7 @@ def parse_unit(text: str) -> Unit:
     Before K, M means milli. Before Jy it means mega, unless the spelling is exactly ``mJy``.
     """
     plain = _normalise(text)
-    squeezed = re.sub(r"[\s_,.(){}\[\]$\\-]", "", plain.lower())
+    squeezed = re.sub(r"[\s_,.*(){}\[\]$\\-]", "", plain.lower())
     if match := _KELVIN.fullmatch(squeezed):
         return Unit("K_RJ" if match["rj"] else "K_CMB", _PREFIXES[match["prefix"]])
     if match := _JANSKY.fullmatch(squeezed):
@@ -119,6 +119,13 @@ def parse_frequency(text: str) -> float:
 def parse_angle(text: str) -> float:
     """Arcminutes, from a text such as "5arcmin" or "1 deg"."""
     return _convert(text, _ARCMIN, "5 arcmin")
+
+
+def parse_width(text: str) -> float:
+    """`parse_angle`, for a beam or a taper."""
+    if (width := parse_angle(text)) < 0:
+        raise LildaskError(f"A width cannot be negative, as {text!r} is.")
+    return width
 
 
 def parse_temperature(text: str) -> float:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from lildask.physics.constants import Floats
 from lildask.solver.tables import Booleans
 
-#: HEALPix marks a missing pixel with −1.6375e30; no sky or noise comes near this.
+#: HEALPix marks a missing pixel with −1.6375e30; no sky, noise or χ² comes near this.
 ABSURD = 1e29
 
 

@@ -6,6 +6,7 @@ from lildask.physics.constants import Floats
 from lildask.solver.bounded import sum_patches
 from lildask.solver.engines import NumpyEngine, on_bound
 from lildask.solver.flags import Flag
+from lildask.solver.observations import ABSURD
 from lildask.solver.selection import Selection, present
 from lildask.solver.tables import Booleans
 
@@ -17,7 +18,7 @@ def summarise(
     problem, tables = engine.problem, engine.tables
     observed, included, minimum, delta_chi2 = selection
     errors = engine.errors(observed, included, minimum)
-    fitted = usable & ~np.isinf(errors.amplitudes).any(axis=0) & np.isfinite(minimum.chi2)
+    fitted = usable & ~np.isinf(errors.amplitudes).any(axis=0) & (minimum.chi2 < ABSURD)
 
     # The pixels of a patch share the cost of its indices.
     sharing = sum_patches(fitted.astype(float), problem.patch).repeat(problem.patch)

@@ -35,7 +35,7 @@ from lildask.solver.compiled.workspace import (
     sizes_of,
 )
 from lildask.solver.flags import Flag
-from lildask.solver.observations import Chunk
+from lildask.solver.observations import ABSURD, Chunk
 from lildask.solver.problem import Choices
 from lildask.solver.tables import Integers, Tables
 
@@ -221,7 +221,7 @@ def _summarise(
     statistics = view(out, len(result) - 4)
     for tile in range(len(batch.wanted)):
         chosen = view(batch.minima, (len(choices.candidates) * TILES + tile, 0))
-        fitted = (batch.counts[tile] > 0.0) & (chosen[values + CHI2] < np.inf)
+        fitted = (batch.counts[tile] > 0.0) & (chosen[values + CHI2] < ABSURD)
         if bits(fitted):
             copy(work.data, view(batch.records, (tile, 0)), size.record - size.indices)
             copy(work.indices, view(chosen, size.amplitudes), size.indices)

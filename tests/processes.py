@@ -1,0 +1,94 @@
+"""The command line and dask's own programs, as processes on loopback."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+ENVIRONMENT = os.environ | {
+    "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+    "PYTHONUNBUFFERED": "1",
+}
+
+
+def command(*arguments):
+    return [sys.executable, "-m", "lildask", *map(str, arguments)]
+
+
+def run(*arguments, status=0, environment=None, **options):
+    """The output of a lildask command that ends with `status`, and without a traceback."""
+    options |= {
+        "stdout": subprocess.PIPE,
+        "stderr": subprocess.STDOUT,
+        "text": True,
+        "timeout": 400,
+    }
+    done = subprocess.run(command(*arguments), env=ENVIRONMENT | (environment or {}), **options)
+    assert done.returncode == status, done.stdout
+    assert "Traceback" not in done.stdout
+    return done.stdout
+
+
+@contextmanager
+def started(arguments, log, environment=None, **options):
+    """A process whose output goes to the file `log`, and that is ended on leaving."""
+    with log.open("w") as stream:
+        options |= {"stdout": stream, "stderr": stream, "env": ENVIRONMENT | (environment or {})}
+        process = subprocess.Popen(list(map(str, arguments)), **options)
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.wait()
+
+
+def wait_for(condition, seconds=200):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.005)
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+@contextmanager
+def scheduler(folder):
+    """Yields the process and its address. Its scheduler file is `folder`/scheduler.json."""
+    file = folder / "scheduler.json"
+    file.unlink(missing_ok=True)
+    listening = [
+        "--host",
+        "127.0.0.1",
+        "--port",
+        0,
+        "--no-dashboard",
+        "--dashboard-address",
+        "127.0.0.1:0",
+    ]
+    with started(
+        ["dask", "scheduler", *listening, "--scheduler-file", file], folder / "scheduler.log"
+    ) as process:
+        wait_for(lambda: file.exists() and file.read_text().endswith("}"))
+        yield process, json.loads(file.read_text())["address"]
+
+
+def worker(address, log, environment=None):
+    listening = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    return started(
+        ["dask", "worker", address, *listening, "--nthreads", 1, "--no-nanny"],
+        log,
+        environment,
+        cwd=log.parent,
+    )
+
+
+def chunks_written(store):
+    return len(list(store.glob("flags/c/*")))

@@ -1,0 +1,127 @@
+from dataclasses import replace
+
+import healpy as hp
+import numpy as np
+import pytest
+
+import lildask
+from lildask import Band, LildaskError, schema
+from tests.skies import as_maps, assert_same
+
+BAND = Band.at_frequency("a", 100, fwhm=120)
+
+
+def ring(values):
+    return hp.reorder(np.asarray(values, dtype=float), n2r=True)
+
+
+@pytest.fixture(scope="module")
+def cmb():
+    return lildask.simulate(32, seed=1)["true_cmb"].values
+
+
+def one_channel(signal, band=BAND, variance=1e-10):
+    return as_maps(
+        signal[..., None, :], np.broadcast_to(variance, signal.shape)[..., None, :], bands=[band]
+    )
+
+
+@pytest.mark.parametrize(
+    "band",
+    [BAND, replace(BAND, fwhm=None, window=tuple(hp.gauss_beam(np.radians(2), 100)))],
+    ids=["gaussian", "table"],
+)
+def test_smoothing_agrees_with_healpy(cmb, band):
+    smooth = lildask.rebeam(one_channel(cmb, band), fwhm="5 deg")
+    expected = hp.smoothing(ring(cmb), np.radians(np.sqrt(25 - 4)))
+    np.testing.assert_allclose(ring(smooth["signal"][0]), expected, atol=1e-4 * expected.std())
+    assert schema.bands_of(smooth)[0] == replace(BAND, fwhm=300)
+
+
+def test_polarization_is_smoothed_as_a_spin_2_field():
+    q_and_u = lildask.simulate(16, stokes="QU")["true_cmb"].values
+    smooth = lildask.rebeam(one_channel(q_and_u, replace(BAND, fwhm=0)), fwhm="10 deg")
+    expected = hp.smoothing([np.zeros(3072), *ring(q_and_u)], np.radians(10), pol=True)[1:]
+    np.testing.assert_allclose(ring(smooth["signal"][:, 0]), expected, atol=1e-3 * expected.std())
+
+
+def test_sharpening_undoes_smoothing_up_to_the_cut(cmb):
+    blurred = hp.reorder(hp.smoothing(ring(cmb), np.radians(2)), r2n=True)
+    sharp = lildask.rebeam(one_channel(blurred), fwhm="0 deg", lmax=50)
+    expected = hp.alm2map(hp.map2alm(ring(cmb), lmax=50), 32)
+    np.testing.assert_allclose(ring(sharp["signal"][0]), expected, atol=2e-3 * expected.std())
+
+
+@pytest.mark.parametrize("splits", [False, True])
+@pytest.mark.parametrize(
+    ("fwhm", "lmax"), [("90 arcmin", None), ("30 arcmin", 175), ("59 arcmin", None)]
+)
+def test_the_new_variance_matches_simulated_noise(splits, fwhm, lmax):
+    band = replace(BAND, fwhm=60)
+    noisy, clean = (
+        lildask.simulate(128, bands=[band], sigma=1e-4, splits=splits, noise=n)
+        for n in (True, False)
+    )
+    for name in ["signal", "split_signal"][: 1 + splits]:
+        noisy[name] = (noisy[name] - clean[name]).assign_attrs(units="K_CMB")
+    noisy = schema.with_bands(noisy, [band]).compute()
+    new = lildask.rebeam(noisy, fwhm=fwhm, lmax=lmax).isel(channel=0).compute()
+    deep = noisy["variance"][0] < noisy["variance"].quantile(0.3)
+    for region in (deep, ~deep):
+        assert (new["signal"] ** 2 / new["variance"])[region].mean() == pytest.approx(1, abs=0.05)
+    if splits:
+        assert (new["split_signal"] ** 2 / new["split_variance"]).mean() == pytest.approx(
+            1, abs=0.05
+        )
+
+
+def test_missing_pixels_stay_missing_and_do_not_ring(cmb):
+    bright = hp.reorder(hp.smoothing(ring(cmb), np.radians(4)), r2n=True) + 0.01
+    hole = hp.query_disc(32, [1, 0, 0], np.radians(6), nest=True)
+    holed = bright.copy()
+    holed[hole] = np.nan
+    near = np.isin(np.arange(cmb.size), hp.query_disc(32, [1, 0, 0], np.radians(14), nest=True))
+    for options in ({"fwhm": "4 deg"}, {"fwhm": "1 deg", "lmax": 70}):
+        whole, found = (
+            lildask.rebeam(one_channel(m), **options).isel(channel=0).compute()
+            for m in (bright, holed)
+        )
+        for name in ("signal", "variance"):
+            np.testing.assert_array_equal(np.flatnonzero(found[name].isnull()), np.sort(hole))
+        change = np.abs(found["signal"] - whole["signal"]) / bright.std()
+        assert change[near].max() < 0.4
+        assert change[~near].max() < 0.05
+
+
+def test_the_papers_preset_changes_only_hfi():
+    sky = lildask.simulate(8, beams=True).compute()
+    new = lildask.rebeam(sky, preset="paper")
+    assert [band.fwhm for band in schema.bands_of(new)] == [32.29, 27, 13.22, 5, 5, 5, 5]
+    assert [change["lmax"] for change in new.attrs["rebeam"].values()] == [2800, 2800, None, None]
+    assert_same(*(maps[["signal", "variance"]].isel(channel=slice(3)) for maps in (new, sky)))
+
+
+def test_a_written_result_equals_the_computed_one(tmp_path):
+    lazy = lildask.rebeam(lildask.simulate(8, splits=True), fwhm="20 deg", channels=["100", "143"])
+    lildask.write(lazy, tmp_path / "new.zarr")
+    assert_same(lildask.open_maps(tmp_path / "new.zarr"), lazy)
+
+
+@pytest.mark.parametrize(
+    ("band", "options", "message"),
+    [
+        (replace(BAND, fwhm=600), {"fwhm": "1 deg"}, "more than 1000 from ℓ = 50.*Set `lmax`"),
+        (
+            replace(BAND, window=(1.0,) * 20),
+            {"fwhm": "1 deg"},
+            "from ℓ = 20, or outrun its beam table",
+        ),
+        (replace(BAND, fwhm=None), {"fwhm": "1 deg"}, "beam of a is not known"),
+        (BAND, {"fwhm": "5"}, "not a number with a unit"),
+        (BAND, {"fwhm": "5 deg", "channels": ["b"]}, "Unknown channel 'b'"),
+        (BAND, {}, "Give the new beam"),
+    ],
+)
+def test_what_cannot_be_rebeamed_is_refused(cmb, band, options, message):
+    with pytest.raises(LildaskError, match=message):
+        lildask.rebeam(one_channel(cmb, band), **options)
