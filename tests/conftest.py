@@ -1,6 +1,7 @@
 import os
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
 import dask
 import pytest
@@ -48,3 +49,12 @@ def sky():
 @pytest.fixture(scope="session")
 def fitted(sky):
     return lildask.fit(sky).compute()
+
+
+@pytest.fixture(scope="session")
+def slow_maps(tmp_path_factory):
+    """A store of 192 small chunks, whose fit lasts long enough to be disturbed, and that fit."""
+    path = tmp_path_factory.mktemp("slow") / "maps.zarr"
+    maps = lildask.simulate(64, seed=1)[["signal", "variance"]].compute()
+    lildask.write(maps.chunk(pix=256), path)
+    return SimpleNamespace(path=path, fit=lildask.fit(maps).compute())

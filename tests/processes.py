@@ -2,12 +2,15 @@
 
 import json
 import os
+import shlex
 import socket
 import subprocess
 import sys
 import time
 from contextlib import contextmanager
 from pathlib import Path
+
+import pytest
 
 ENVIRONMENT = os.environ | {
     "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
@@ -80,14 +83,21 @@ def scheduler(folder):
         yield process, json.loads(file.read_text())["address"]
 
 
-def worker(address, log, environment=None):
+def worker(address, log, environment=None, prefix=()):
     listening = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    return started(
-        ["dask", "worker", address, *listening, "--nthreads", 1, "--no-nanny"],
-        log,
-        environment,
-        cwd=log.parent,
-    )
+    arguments = [*prefix, "dask", "worker", address, *listening, "--nthreads", 1, "--no-nanny"]
+    return started(arguments, log, environment, cwd=log.parent)
+
+
+def with_mount(folder, size="2m"):
+    """A command prefix that sees `folder` as a small empty file system. Skips if none can."""
+    mount = f'mount -t tmpfs -o size={size} none {shlex.quote(str(folder))} && exec "$@"'
+    prefix = ["unshare", "--map-root-user", "--mount", "sh", "-c", mount, "-"]
+    try:
+        subprocess.run([*prefix, "true"], check=True)
+    except (OSError, subprocess.CalledProcessError):
+        pytest.skip("this system does not let a process mount a file system of its own")
+    return prefix
 
 
 def chunks_written(store):

@@ -36,7 +36,7 @@ def dust_response(beta, temperature=18.0):
 
 
 @cache
-def pysm_sky(shared_data, seed=0):
+def pysm_sky(shared_data, seed=0, noise=1.0):
     """Signal, variance and CMB at nside 64, NESTED, with nominal noise and deep ecliptic poles.
 
     Each PySM component is given at 30, 100 and 353 GHz. Between them, dust is the modified
@@ -59,7 +59,7 @@ def pysm_sky(shared_data, seed=0):
     direction = np.array(hp.pix2vec(64, np.arange(cmb.size), nest=True))
     sine = hp.Rotator(coord="GE")(direction)[2]
     time_spent = 1 / np.sqrt(1.01 - sine**2)
-    variance = NOMINAL_SIGMA[:, None] ** 2 * np.median(time_spent) / time_spent
+    variance = (noise * NOMINAL_SIGMA[:, None]) ** 2 * np.median(time_spent) / time_spent
     signal = cmb + foregrounds + np.sqrt(variance) * rng.standard_normal(variance.shape)
     return signal, variance, cmb
 

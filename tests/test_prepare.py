@@ -38,6 +38,12 @@ def test_smoothing_agrees_with_healpy(cmb, band):
     assert schema.bands_of(smooth)[0] == replace(BAND, fwhm=300)
 
 
+def test_a_sharp_galactic_plane_is_smoothed_as_healpy_does_it(sky):
+    smooth = lildask.rebeam(sky, fwhm="20 deg")["signal"][6]
+    expected = hp.smoothing(ring(sky["signal"][6]), np.radians(20))
+    np.testing.assert_allclose(ring(smooth), expected, atol=1e-3 * expected.std())
+
+
 def test_polarization_is_smoothed_as_a_spin_2_field():
     q_and_u = lildask.simulate(16, stokes="QU")["true_cmb"].values
     smooth = lildask.rebeam(one_channel(q_and_u, replace(BAND, fwhm=0)), fwhm="10 deg")
@@ -48,8 +54,8 @@ def test_polarization_is_smoothed_as_a_spin_2_field():
 def test_sharpening_undoes_smoothing_up_to_the_cut(cmb):
     blurred = hp.reorder(hp.smoothing(ring(cmb), np.radians(2)), r2n=True)
     sharp = lildask.rebeam(one_channel(blurred), fwhm="0 deg", lmax=50)
-    expected = hp.alm2map(hp.map2alm(ring(cmb), lmax=50), 32)
-    np.testing.assert_allclose(ring(sharp["signal"][0]), expected, atol=2e-3 * expected.std())
+    expected = hp.alm2map(hp.almxfl(hp.map2alm(ring(cmb)), np.arange(96) <= 50), 32)
+    assert (ring(sharp["signal"][0]) - expected).std() < 1e-3 * expected.std()
 
 
 @pytest.mark.parametrize("splits", [False, True])

@@ -21,7 +21,9 @@ def test_the_command_fits_the_real_sky_close_to_smica(shared_data, tmp_path):
     uncleaned = lildask.open_maps(shared_data / "real-sky.toml")["signal"].sel(
         channel="planck-pr2/100"
     )
-    assert skies.rms_from(reference, uncleaned, skies.beyond(30, 32)) > 1.5 * rms
+    assert skies.rms_from(reference, uncleaned, skies.beyond(30, 32)) == pytest.approx(
+        12.2e-6, rel=0.01
+    )
     smica = shared_data / "planck-pr2" / "CMB_I_SMICA_128_R2.00.fits"
     assert f"{rms * 1e6:.4g} µK_CMB" in run(
         "compare", tmp_path / "out.zarr", smica, "--unit", "K_CMB"

@@ -157,7 +157,7 @@ def _in_own_unit(fit: xr.Dataset, name: str, text: str) -> float:
 
 
 def _smooth(values: Any, window: Any) -> Any:
-    return convolve(values[None], window, iterations=1)[0]
+    return convolve(values[None], window, rough=True)[0]
 
 
 def _level(excess: Any, allowed: Any, sky_fraction: float) -> Any:

@@ -199,4 +199,4 @@ def _apply_beam(values: Array, window: Array) -> Array:
     last = float(window[-1])
     if last > 1 - 1e-7:
         return values
-    return last * values + convolve(values, window - last, iterations=1)
+    return last * values + convolve(values, window - last, rough=True)

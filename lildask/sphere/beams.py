@@ -36,18 +36,25 @@ def pixel_window(nside: int, lmax: int) -> Floats:
     return np.sqrt([max(row.mean(), 0) for row in _legendre(1 - chords / 2, lmax)])
 
 
-def convolve(maps: Array, window: Floats, iterations: int = 3) -> Array:
-    """Multiply `maps` (component, pixel) by `window` in ℓ. NaN pixels stay NaN, and do not ring."""
+def convolve(maps: Array, window: Floats, *, rough: bool = False) -> Array:
+    """Multiply `maps` (component, pixel) by `window` in ℓ. NaN pixels stay NaN, and do not ring.
+
+    `rough` analyses only as far as the window reaches, and iterates once. That is several times
+    quicker, and lets structure finer than a pixel leak to the poles at about 1% of the map's rms.
+    """
     missing = np.isnan(maps).any(axis=0)
     if missing.all():
         return np.full_like(maps, np.nan)
     whole = np.stack([fill_holes(part) for part in maps]) if missing.any() else maps
-    window = _trimmed(window)
-    # The mean goes round the transform, where quadrature errors would turn it into pattern.
-    mean = float(whole.mean(dtype=float)) if len(maps) == 1 else 0.0
-    alm = harmonics.analyse(whole - mean, len(window) - 1, iterations)
+    lmax = 3 * nside_of_map(maps) - 1
+    window = _trimmed(window) if rough else np.pad(window, (0, lmax + 1 - len(window)))
+    # An offset goes round the transform, where quadrature errors would turn it into pattern.
+    offset = (
+        float(np.median(whole[0, :: max(whole.shape[1] // 3072, 1)])) if len(maps) == 1 else 0.0
+    )
+    alm = harmonics.analyse(whole - offset, len(window) - 1, iterations=1 if rough else 3)
     result = harmonics.synthesise(harmonics.filtered(alm, window), nside_of_map(maps))
-    result += mean * float(window[0])
+    result += offset * float(window[0])
     result[:, missing] = np.nan
     return result
 
@@ -63,7 +70,7 @@ def convolve_white_noise(variance: Array, window: Floats) -> Array:
     terms = window * (2 * np.arange(len(window)) + 1) / (4 * np.pi)
     kernel = np.polynomial.legendre.legval(cosines, terms)
     squared = area * np.array([row @ (weights * kernel**2) for row in _legendre(cosines, lmax)])
-    spread = squared[0] * convolve(variance[None], squared / squared[0], iterations=1)[0]
+    spread = squared[0] * convolve(variance[None], squared / squared[0], rough=True)[0]
     # Ringing must not take a pixel below its own noise's share.
     return np.maximum(spread, variance * (area * terms.sum()) ** 2).astype(variance.dtype)
 

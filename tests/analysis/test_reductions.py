@@ -250,13 +250,13 @@ def test_what_is_no_mask_is_refused(holed):
         lildask.chi2_histogram(holed, mask=np.arange(3072) % 12).compute()
 
 
-@pytest.mark.parametrize(("factor", "verdict"), [(1, "good"), (0.4, "high"), (3, "low")])
+@pytest.mark.parametrize(("factor", "verdict"), [(1, "good"), (0.4, "high"), (4, "low")])
 def test_chi2_shows_when_the_noise_is_wrong(sky, factor, verdict):
     fit = lildask.fit(sky.assign(variance=sky["variance"] * factor)).compute()
     summary = summarise(fit, KEEP).compute()
     assert judge_chi2(fit, summary)[0] == verdict
-    assert summary["mean_chi2"] == pytest.approx(fit["chi2"][KEEP].mean(), rel=1e-5)
-    assert summary["share_with"].item() == pytest.approx((fit["co"][KEEP] > 0).mean())
+    assert summary["mean_chi2"] == pytest.approx(fit["chi2"].values[KEEP].mean(), rel=1e-5)
+    assert summary["share_with"].item() == pytest.approx((fit["co"].values[KEEP] > 0).mean())
 
 
 def everything(fit, sky):

@@ -54,13 +54,13 @@ def test_the_mean_of_many_masked_skies_recovers_the_input():
         lildask.power_spectrum(
             realisation(seed, window=window), mask=mask, beam="2 deg", bin_width=7
         )["dl"]
-        for seed in range(60)
+        for seed in range(300)
     ]
     found = np.array(dask.compute(*lazy))
     expected = (SPECTRUM * ELL * (ELL + 1) / (2 * np.pi))[2:65].reshape(-1, 7).mean(axis=1)
-    deviations = (found.mean(axis=0) - expected) / (found.std(axis=0, ddof=1) / np.sqrt(60))
+    deviations = (found.mean(axis=0) - expected) / (found.std(axis=0, ddof=1) / np.sqrt(300))
     assert np.abs(deviations).max() < 3
-    assert abs(np.mean(found / expected) - 1) < 0.02
+    assert abs(np.mean(found / expected) - 1) < 0.01
 
 
 def test_missing_pixels_are_masked():

@@ -223,7 +223,7 @@ def test_regrading_scales_the_variance(tmp_path, sky):
     ],
 )
 def test_a_monopole_and_a_dipole_are_subtracted(tmp_path, sky, frame, dipole):
-    vector = 3362e-6 * hp.Rotator(coord=["G", frame])(hp.ang2vec(264.02, 48.25, lonlat=True))
+    vector = 3362e-6 * hp.Rotator(coord=["G", frame]).mat @ hp.ang2vec(264.02, 48.25, lonlat=True)
     columns = sky_columns(sky, CHANNEL)
     columns["I_STOKES"][0][:] += 4e-5 + vector @ hp.pix2vec(16, np.arange(3072), nest=True)
     path = write_map(tmp_path / "m.fits", columns, dtype="D", COORDSYS=frame)

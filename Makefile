@@ -1,0 +1,27 @@
+# Each target makes the environment that it needs, from nothing but Python 3.11 or later.
+PYTHON ?= python3
+DEV ?= .venv-dev
+
+.PHONY: demo test lint
+
+demo: .venv/ready
+	.venv/bin/lildask demo --overwrite
+
+test: $(DEV)/ready
+	$(DEV)/bin/python -m lildask.solver.warm_up
+	$(DEV)/bin/python -m pytest -n 2 --dist loadfile $(TESTS)
+
+lint: $(DEV)/ready
+	$(DEV)/bin/ruff check .
+	$(DEV)/bin/ruff format --check .
+	$(DEV)/bin/mypy
+
+.venv/ready: pyproject.toml
+	$(PYTHON) -m venv .venv
+	.venv/bin/python -m pip install --quiet --editable .
+	touch $@
+
+$(DEV)/ready: pyproject.toml
+	$(PYTHON) -m venv $(DEV)
+	$(DEV)/bin/python -m pip install --quiet --editable ".[dev]"
+	touch $@
