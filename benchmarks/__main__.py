@@ -29,7 +29,8 @@ def describe_machine() -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     name = next((line.partition(":")[2].strip() for line in lines if "model name" in line), "")
-    return f"{name or platform.processor()}, {os.cpu_count()} cores, Python {platform.python_version()}"
+    name = name or platform.processor()
+    return f"{name}, {os.cpu_count()} cores, Python {platform.python_version()}"
 
 
 def main() -> None:

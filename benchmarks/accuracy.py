@@ -15,7 +15,8 @@ from tests import skies
 
 
 def pulls(errors):
-    return f"mean {errors.mean():+.3f}, width {errors.std():.3f}, beyond 3σ {np.mean(np.abs(errors) > 3):.2%}"
+    tail = np.mean(np.abs(errors) > 3)
+    return f"mean {errors.mean():+.3f}, width {errors.std():.3f}, beyond 3σ {tail:.2%}"
 
 
 def pysm(data):
@@ -43,12 +44,15 @@ def pysm(data):
     for method in ("bounded", "paper"):
         fit = lildask.fit(maps, method=method, select=False).compute()
         print(
-            f"{method}, no selection: within 0.1 of scipy's χ² {np.mean(fit['chi2'].values[pixels] < optimum + 0.1):.2%}, "
-            f"without CO {np.mean(fit['co'].values[clean] == 0):.1%}, mean iterations {fit['iterations'].values.mean():.1f}"
+            f"{method}, no selection: within 0.1 of scipy's χ² "
+            f"{np.mean(fit['chi2'].values[pixels] < optimum + 0.1):.2%}, "
+            f"without CO {np.mean(fit['co'].values[clean] == 0):.1%}, "
+            f"mean iterations {fit['iterations'].values.mean():.1f}"
         )
     deep = lildask.fit(skies.as_maps(*skies.pysm_sky(data, noise=1 / 8)[:2])).compute()
     print(
-        f"an eighth of the noise, outside the Galaxy: {pulls(((deep['cmb'] - cmb) / deep['cmb_sigma']).values[clean])}"
+        f"an eighth of the noise, outside the Galaxy: "
+        f"{pulls(((deep['cmb'] - cmb) / deep['cmb_sigma']).values[clean])}"
     )
 
 
@@ -57,7 +61,8 @@ def polarization(data):
     variance = 2 * skies.NOMINAL_SIGMA**2
     noise = np.sqrt(variance)[:, None] * np.random.default_rng(0).standard_normal(foregrounds.shape)
     print(
-        f"PySM Q and U at 143 GHz, outside the Galaxy: rms {foregrounds[:, 4, clean].std() * 1e6:.2f} µK"
+        f"PySM Q and U at 143 GHz, outside the Galaxy: "
+        f"rms {foregrounds[:, 4, clean].std() * 1e6:.2f} µK"
     )
     for nside in (None, 8):
         left, fit = (
@@ -68,12 +73,14 @@ def polarization(data):
             f"left in the CMB without noise {left['cmb'].values[:, clean].std() * 1e6:.4f} µK"
         )
         print(
-            f"  index_nside {nside}: {residual}; with noise {pulls((fit['cmb'] / fit['cmb_sigma']).values[:, clean])}"
+            f"  index_nside {nside}: {residual}; "
+            f"with noise {pulls((fit['cmb'] / fit['cmb_sigma']).values[:, clean])}"
         )
         sky = lildask.simulate(64, seed=4, stokes="QU", exact=True).compute()
         fit = lildask.fit(sky, index_nside=nside).compute()
         print(
-            f"    a sky that obeys the model: {pulls(((fit['cmb'] - sky['true_cmb']) / fit['cmb_sigma']).values)}"
+            f"    a sky that obeys the model: "
+            f"{pulls(((fit['cmb'] - sky['true_cmb']) / fit['cmb_sigma']).values)}"
         )
 
 
@@ -91,7 +98,8 @@ def y_or_co(data):
         return lildask.fit(maps, model="sz-or-co").compute()
 
     def shares(found):
-        return f"y {np.mean(found['sz'].values != 0):.1%}, CO {np.mean(found['co'].values != 0):.1%}, neither {np.mean((found['sz'] == found['co']).values):.1%}"
+        y, co = (np.mean(found[name].values != 0) for name in spectra)
+        return f"y {y:.1%}, CO {co:.1%}, neither {1 - y - co:.1%}"
 
     empty = fit(dust)
     print(f"neither: {shares(empty)}")
@@ -99,7 +107,8 @@ def y_or_co(data):
         error = float(empty[f"{name}_sigma"].median())
         for ratio in (1, 2, 3, 5, 10, 20):
             print(
-                f"{name} at {ratio} σ (σ = {error:.3g}): {shares(fit(dust + ratio * error * spectrum[:, None]))}"
+                f"{name} at {ratio} σ (σ = {error:.3g}): "
+                f"{shares(fit(dust + ratio * error * spectrum[:, None]))}"
             )
 
 

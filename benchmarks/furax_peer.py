@@ -61,7 +61,8 @@ def compare(work, nside):
         worse, better = np.mean(theirs > ours + 0.1), np.mean(theirs < ours - 0.1)
         yield (
             f"furax-cs, {solver}, {iterations} iterations",
-            f"{seconds * 1e6:,.0f} µs ({seconds / own_time:,.0f} times), mean χ² {theirs.mean():.4f}; "
+            f"{seconds * 1e6:,.0f} µs ({seconds / own_time:,.0f} times), "
+            f"mean χ² {theirs.mean():.4f}; "
             f"0.1 above lildask in {worse:.1%} of pixels, 0.1 below in {better:.1%}",
         )
 

@@ -1,4 +1,4 @@
-"""Jobs that `pipeline` times in processes of their own: ``python -m benchmarks.jobs NAME PATH...``."""
+"""Jobs that `pipeline` times, each in a process: ``python -m benchmarks.jobs NAME PATH...``."""
 
 import gc
 import sys

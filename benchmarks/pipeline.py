@@ -88,7 +88,8 @@ def median(costs):
 
 
 def ratio(first, second):
-    return f"{statistics.median(a.seconds / b.seconds for a, b in zip(first, second, strict=True)):.2f}"
+    ratios = [a.seconds / b.seconds for a, b in zip(first, second, strict=True)]
+    return f"{statistics.median(ratios):.2f}"
 
 
 def start_up(work, nside):
@@ -130,7 +131,8 @@ def graph(work, nside):
         fused = time.perf_counter() - began
         for label, lazy, seconds in (("fit", fit, built), ("fit and write", tasks, fused)):
             pickled = cloudpickle.dumps(lazy.__dask_graph__(), pickle.HIGHEST_PROTOCOL)
-            figures = f"{seconds:.2f} s, {len(pickled) / 1e6:.2f} MB, {len(lazy.__dask_graph__()):,} tasks"
+            count = len(lazy.__dask_graph__())
+            figures = f"{seconds:.2f} s, {len(pickled) / 1e6:.2f} MB, {count:,} tasks"
             yield f"nside {size}, {label} (targets at 8192: 3 s, 5 MB)", figures
     yield "scheduler CPU for each chunk", _scheduler_cost(work)
 

@@ -139,7 +139,8 @@ class Study:
         )
         for key, pdf in found.items():
             if key[-1] == "kept":
-                figures = f"{float(pdf['mean']):+.2f}, {float(pdf['width']):.2f}, {float(pdf['tail']):.1%}"
+                mean, width, tail = (float(pdf[name]) for name in ("mean", "width", "tail"))
+                figures = f"{mean:+.2f}, {width:.2f}, {tail:.1%}"
                 self.note(
                     f"{key[0]} (out − in)/σ at nside {pdf.attrs['nside']}: mean, width, beyond 3",
                     run,

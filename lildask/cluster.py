@@ -98,8 +98,7 @@ def connect(
         raise LildaskError("--cores sizes a local cluster, but a scheduler is given.")
     # Its log repeats, with tracebacks, what is raised here.
     quiet = logging.INFO if os.environ.get("LILDASK_DEBUG") else logging.CRITICAL + 1
-    for name in ("distributed", "tornado", "bokeh", "asyncio"):
-        logging.getLogger(name).setLevel(quiet)
+    logging.disable(quiet - 1)
     with dask.config.set(_CONFIG), ExitStack() as stack:
         if address or file:
             client = _join(address, file)

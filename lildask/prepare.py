@@ -114,7 +114,7 @@ def _window(band: Band, target: float, cut: int | None, nside: int, spin: int) -
     if band.window:
         new, old = beams.gaussian_window(target, lmax), np.zeros(lmax + 1)
         old[: len(band.window)] = band.window[: lmax + 1]
-        # Past the end of a table nothing is known, which matters only if the new beam reaches there.
+        # Past the end of a table nothing is known, which matters if the new beam reaches it.
         window = np.divide(new, old, out=np.where(new < 1e-6, 0, np.inf), where=old > 0)
     elif band.fwhm is None:
         raise LildaskError(f"The beam of {band.name} is not known. Set its `fwhm` or `beam`.")
@@ -127,9 +127,9 @@ def _window(band: Band, target: float, cut: int | None, nside: int, spin: int) -
         )
     if (beyond := np.flatnonzero(window > MOST_GAIN)).size:
         raise LildaskError(
-            f"Taking {band.name} to {target:g}′ would multiply its noise by more than {MOST_GAIN:g} "
-            f"from ℓ = {beyond[0]}, or outrun its beam table. Set `lmax` below that, choose a wider "
-            "beam, or leave it out of `channels`."
+            f"Taking {band.name} to {target:g}′ would multiply its noise by more than "
+            f"{MOST_GAIN:g} from ℓ = {beyond[0]}, or outrun its beam table. "
+            "Set `lmax` below that, choose a wider beam, or leave it out of `channels`."
         )
     return window
 

@@ -67,7 +67,7 @@ def _version_probe() -> Callable[[], str | None]:
 def _marker_beside(output: Location | None) -> Iterator[tuple[Location, Location] | None]:
     """The output, and what a worker must see to reach it: a folder of that name is no proof."""
     if output is None or output.local is None:
-        yield output and (output, output)
+        yield None if output is None else (output, output)
         return
     marker = output.local.with_name(f".lildask-{uuid.uuid4().hex}")
     with output.explaining("write"):

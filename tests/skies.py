@@ -81,7 +81,7 @@ def pysm_dust(maps):
 
 
 def pysm_polarization(shared_data):
-    """Q and U of dust and synchrotron, without noise. In PySM they scale as their intensity does."""
+    """Q and U of dust and synchrotron, without noise. In PySM they scale as intensity does."""
     dust, synchrotron = (pysm_maps(shared_data, name) for name in ("check1therm", "check2synch"))
     total = dust[2, 1:, None] / dust[2, 0] * pysm_dust(dust[:, 0])
     return total + synchrotron[0, 1:, None] / synchrotron[0, 0] * pysm_power_law(synchrotron[:, 0])

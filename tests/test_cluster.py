@@ -156,7 +156,7 @@ def test_a_worker_with_another_lildask(fitted, tmp_path):
         distributed.Client(address) as client,
     ):
         client.wait_for_workers(1)
-        with pytest.raises(lildask.LildaskError, match="has lildask 0.0.1. Install lildask"):
+        with pytest.raises(lildask.LildaskError, match=r"has lildask 0.0.1. Install lildask"):
             lildask.write(fitted, tmp_path / "out.zarr")
     assert not (tmp_path / "out.zarr").exists()
 
@@ -172,7 +172,7 @@ def test_paths_that_a_worker_cannot_see(sky, tmp_path):
         distributed.Client(address) as client,
     ):
         client.wait_for_workers(1)
-        with pytest.raises(lildask.LildaskError, match="cannot see .*maps.zarr"):
+        with pytest.raises(lildask.LildaskError, match=r"cannot see .*maps.zarr"):
             lildask.write(lildask.fit(lildask.open_maps(own / "maps.zarr")), tmp_path / "out.zarr")
         with pytest.raises(lildask.LildaskError, match="cannot see the folder of"):
             lildask.write(sky, own / "out.zarr")

@@ -148,12 +148,14 @@ def law(ghz, beta):
     return ghz**beta
 
 if __name__ == "__main__":
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": None}
-    with distributed.LocalCluster(n_workers=2, threads_per_worker=2, **local) as cluster, cluster.get_client():
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    local["worker_dashboard_address"] = None
+    with distributed.Client(n_workers=2, threads_per_worker=2, **local):
         maps = lildask.open_maps(sys.argv[1])
         lildask.write(lildask.fit(maps), sys.argv[2])
         own = lildask.component("own", law, reference="30 GHz", beta={"min": -4, "max": -2})
-        lildask.write(lildask.fit(maps, model=lildask.Model([lildask.component("cmb", "cmb"), own])), sys.argv[3])
+        model = lildask.Model([lildask.component("cmb", "cmb"), own])
+        lildask.write(lildask.fit(maps, model=model), sys.argv[3])
     assert "lildask.solver.compiled" not in sys.modules
 """
 

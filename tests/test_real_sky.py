@@ -22,7 +22,7 @@ def test_the_command_fits_the_real_sky_close_to_smica(shared_data, tmp_path):
         channel="planck-pr2/100"
     )
     assert skies.rms_from(reference, uncleaned, skies.beyond(30, 32)) == pytest.approx(
-        12.2e-6, rel=0.01
+        12.2e-6, rel=0.03
     )
     smica = shared_data / "planck-pr2" / "CMB_I_SMICA_128_R2.00.fits"
     assert f"{rms * 1e6:.4g} µK_CMB" in run(

@@ -101,7 +101,7 @@ def residual_map(
 
 
 def subtract(first: xr.DataArray, second: xr.DataArray, nside: int | None = None) -> xr.DataArray:
-    """The difference where both have a value, in the finest pixels that they share, then degraded."""
+    """The difference where both have a value, at the coarser nside of the two, then degraded."""
     units = common_units(first, second)
     if first.dims != second.dims:
         raise LildaskError("One map is of Q and U, and the other of intensity.")

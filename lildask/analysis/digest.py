@@ -27,7 +27,7 @@ _SPECTRA_FROM_NSIDE = 16
 def digest(
     fit: xr.Dataset, truth: xr.Dataset | None, mask: MapLike | None, *, drawn_nside: int
 ) -> dict[Any, Any]:
-    """Lazy results, by a name or by (kind, component, nside). Maps come at `drawn_nside` or less."""
+    """Lazy results, by a name or by (kind, component, nside). Maps are at most `drawn_nside`."""
     schema.require_kind(fit, "fit", ("chi2", "flags"))
     require_full_resolution(fit, "A report")
     fit, nside = schema.chunk_by_patch(fit), schema.nside_of(fit)

@@ -45,7 +45,7 @@ def as_map(source: MapLike, name: str, *, unit: str | None = None) -> xr.DataArr
         if values.ndim not in (1, 2) or values.dtype.kind not in "fiub":
             raise LildaskError(f"{name} must be a Dataset, a path, or NESTED pixels in an array.")
         if np.ma.isMaskedArray(values):
-            values = values.astype(float).filled(np.nan)
+            values = np.ma.filled(values.astype(float), np.nan)
         source = xr.DataArray(values, dims=("stokes", "pix")[-values.ndim :])
     alone = source.transpose(..., "pix", missing_dims="ignore").to_dataset(name=name)
     return schema.chunk_by_patch(alone)[name].assign_attrs(attrs)

@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import io
 import os
 import sys
 import warnings
@@ -62,10 +63,13 @@ def _show_warning(message: Warning | str, category: type[Warning], *where: Any) 
 def main() -> None:
     """A user's mistake is a short message and exit status 2."""
     warnings.showwarning = _show_warning  # type: ignore[assignment]
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # not every terminal has χ² and µ
     # dask supplies the threads, and idle BLAS threads would spin beside them.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
-    # Imports and graphs make millions of objects that live on, and collecting often only slows that.
+    # Imports and graphs make millions of objects that live on: frequent collection is waste.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
     try:

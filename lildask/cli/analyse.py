@@ -144,7 +144,7 @@ def spectrum(
     scheduler_file: SchedulerFile = None,
     cores: Cores = None,
 ) -> None:
-    """Write a power spectrum, with the mask undone. A fit with halves gives their cross spectrum."""
+    """Write a power spectrum, with the mask undone. Of a split fit, the cross spectrum."""
     import lildask
     from lildask.io.export import check_output_file
     from lildask.io.tables import read_window
@@ -174,9 +174,7 @@ def spectrum(
         _check_reach(*operands, weights, known)
         (result,) = cluster.compute("Transforming", lazy)
     common.save_file(csv, spectrum_csv(result).encode())
-    say(
-        f"Wrote {csv}: cl is the {result['cl'].attrs['long_name']}, in {result['cl'].attrs['units']}."
-    )
+    say("Wrote {}: cl is the {long_name}, in {units}.".format(csv, **result["cl"].attrs))
     window = "divided out" if pixel_window else "left in"
     say(f"Beam divided out: {result.attrs['beam']}. Pixel window: {window}.")
     if "fwhm" in result:
@@ -207,7 +205,7 @@ def compare(
     """Print how far a fit is from a truth, another fit or a FITS map."""
     import lildask
     from lildask.analysis.operands import beyond_latitude, kept
-    from lildask.report.tables import in_display_unit
+    from lildask.report.tables import describe_errors, in_display_unit
 
     a, b = (_open(path, unit, column, ordering) for path in (first, second))
     weights = _open_mask(mask, mask_column, ordering)
@@ -227,9 +225,7 @@ def compare(
         result, *pdfs = cluster.compute("Comparing", *wanted)
     if not result["count"]:
         raise LildaskError(f"The two have no pixel with data in common at |b| > {latitude:g}°.")
-    say(
-        f"{component}, first minus second, at nside {result.attrs['nside']} and |b| > {latitude:g}°:"
-    )
+    say(f"{component}, first minus second, nside {result.attrs['nside']}, |b| > {latitude:g}°:")
     size = result["monopole"].copy(data=math.hypot(*result["dipole"].values))
     rows = [("values compared", f"{int(result['count']):,}")]
     for label, value in {
@@ -241,7 +237,7 @@ def compare(
         number, shown = in_display_unit(value)
         rows.append((label, f"{float(number):.4g} {shown}"))
     for pdf in pdfs:
-        figures = f"mean {float(pdf['mean']):.3f}, width {float(pdf['width']):.3f}, {float(pdf['tail']):.2%} beyond 3"
+        figures = describe_errors(pdf)
         rows.append(("(out − in)/σ, as fitted", figures))
     for label, text in rows:
         say(f"  {label:<25}{text}")

@@ -172,7 +172,9 @@ def _run_fit(
 
     settings = planned.attrs["settings"]
     say(
-        f"Model {planned.attrs['model']['name']}, method {settings['method']}, engine {settings['engine']}."
+        "Model {name}, method {method}, engine {engine}.".format(
+            **planned.attrs["model"], **settings
+        )
     )
     if settings["engine"] == "numba" and cluster.client.cluster is not None:
         from lildask.solver.warm_up import warm_up
@@ -186,10 +188,12 @@ def _run_fit(
     fitted = lildask.open_fit(location.address)
     (summary,) = cluster.compute("Summing up", summarise(fitted))
     say(
-        f"Fitted {int(summary['fitted']):,} of {int(summary['pixels']):,} pixels in {time.monotonic() - started:.1f} s."
+        f"Fitted {int(summary['fitted']):,} of {int(summary['pixels']):,} pixels "
+        f"in {time.monotonic() - started:.1f} s."
     )
     say(
-        f"Mean χ² {float(summary['mean_chi2']):.3g}, for {float(summary['mean_dof']):.3g} degrees of freedom."
+        f"Mean χ² {float(summary['mean_chi2']):.3g}, "
+        f"for {float(summary['mean_dof']):.3g} degrees of freedom."
     )
     for name, share in zip(summary["component"].values, summary["share_with"].values, strict=True):
         say(f"Share with {name}: {share:.1%}.")

@@ -38,7 +38,7 @@ class Identity:
 
 
 def identify(path: Path, table: FitsTable | None, instrument: str | None) -> Identity | None:
-    """Which band a file is, if it is a frequency map. `instrument` names or replaces the release."""
+    """Which band a file is, if it is a frequency map. `instrument` sets the release."""
     names = [path.name.lower(), table.text("FILENAME").lower() if table else ""]
     if any(_OTHER_PRODUCT.search(name) for name in names):
         return None

@@ -56,12 +56,14 @@ def from_arrays(
     signal = _as_array(signal, "signal")
     if signal.ndim < 2 or signal.shape[:-2] not in ((), (2,)):
         raise LildaskError(
-            f"`signal` must be (channel, pixel), or (2, channel, pixel) for Q and U, not {signal.shape}."
+            f"`signal` must be (channel, pixel), or (2, channel, pixel) for Q and U, "
+            f"not {signal.shape}."
         )
     count, polarized = signal.shape[-2], signal.ndim == 3
     if count > schema.MAX_CHANNELS:
         raise LildaskError(
-            f"{count} channels are past the limit of {schema.MAX_CHANNELS}. Pixels go on the last axis."
+            f"{count} channels are past the limit of {schema.MAX_CHANNELS}. "
+            "Pixels go on the last axis."
         )
     nside = schema.check_nside(schema.nside_for(signal.shape[-1]))
     resolved = resolve_bands(count, instrument, bands)
@@ -117,7 +119,7 @@ def _like(values: Any, shape: tuple[int, ...], name: str) -> Any:
 def _filled(values: Any) -> Array:
     if not np.ma.isMaskedArray(values):
         return values
-    return values.astype(np.promote_types(values.dtype, np.float32)).filled(np.nan)
+    return np.ma.filled(values.astype(np.promote_types(values.dtype, np.float32)), np.nan)
 
 
 def _nested(array: Any, nside: int, is_ring: bool) -> Any:

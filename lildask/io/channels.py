@@ -1,10 +1,11 @@
-"""From a channel's settings and its files' headers to a recipe for reading it. Nothing is guessed."""
+"""From a channel's settings and its files' headers to a recipe for reading it."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from lildask.errors import LildaskError, unknown
 from lildask.io import archive
@@ -168,7 +169,8 @@ def _plan_map(
         failures.append(f"{where}: {error}")
         file = open_sky_file(table, "nested", settings.frame)
     columns = _signal_columns(table, settings.column, polarized)
-    units, signs, offsets = ["K_CMB"] * len(columns), [1.0] * len(columns), ()
+    units, signs = ["K_CMB"] * len(columns), [1.0] * len(columns)
+    offsets: tuple[float, ...] = ()
     with collecting(failures, where):
         units = [signal_unit(table, column, settings.unit) for column in columns]
     with collecting(failures, where):
@@ -212,12 +214,12 @@ def intensity_column(table: FitsTable, given: str | int | None) -> Column:
 
 
 def _signal_columns(
-    table: FitsTable, given: str | int | Sequence[str | int] | None, polarized: bool
+    table: FitsTable, given: str | int | list[str | int] | None, polarized: bool
 ) -> list[Column]:
     if not polarized:
         if isinstance(given, list):
             raise LildaskError('`column` names one column, unless stokes = "QU".')
-        return [intensity_column(table, given)]  # type: ignore[arg-type]
+        return [intensity_column(table, given)]
     if isinstance(given, list) and len(given) == 2:
         return [table.choose(column) for column in given]
     found = [column for names in _Q_AND_U if (column := table.find(*names))]
@@ -238,8 +240,8 @@ def _sign_of_u(table: FitsTable, given: str | None) -> float:
 
 
 def _offsets(settings: ChannelSettings, band: Band, frame: str) -> tuple[float, ...]:
-    def kelvin(text: object) -> float:
-        value, unit = parse_brightness(text)  # type: ignore[arg-type]
+    def kelvin(text: Any) -> float:
+        value, unit = parse_brightness(text)
         return value * unit.to_cmb(band)
 
     def degrees(given: str | float) -> float:

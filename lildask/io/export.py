@@ -127,7 +127,8 @@ def _channel_file(parts: Sequence[xr.Dataset], channel: int, half: int | None) -
     part = "full" if half is None else f"full-ringhalf-{half + 1}"
     if planck := re.fullmatch(r"planck-pr(\d)/(\d+)", band.name):
         cards["FREQ"], size = f"{planck[2]:0>3}", nside // round(step**0.5)
-        stem = f"{'LFI' if int(planck[2]) < 100 else 'HFI'}_SkyMap_{cards['FREQ']}_{size}_R{planck[1]}.00"
+        instrument = "LFI" if int(planck[2]) < 100 else "HFI"
+        stem = f"{instrument}_SkyMap_{cards['FREQ']}_{size}_R{planck[1]}.00"
     elif band.name.startswith("wmap/"):
         stem = f"wmap_band_iqumap_r{nside.bit_length() - 1}_9yr_{band.name[5:]}"
     else:

@@ -93,7 +93,7 @@ def find_noise(
     hits_name = settings.hits_file or (settings.sigma0 and settings.variance_file)
     if hits_name:
         hits_table, hits_file = other(hits_name)
-        (column,) = _chosen(hits_table, settings.noise_column, 1) or [hits_table.find(*_HITS)]
+        column = next(iter(_chosen(hits_table, settings.noise_column, 1)), hits_table.find(*_HITS))
         hits = Source(hits_file, column or _only(hits_table), 1 / share)
 
     if settings.sigma or settings.depth:
@@ -114,8 +114,8 @@ def find_noise(
     if hits and stokes == "I" and band.name.startswith("wmap/") and is_nine_year:
         return _from_hits(hits, WMAP_SIGMA0[label], f"{WMAP_SIGMA0[label] * 1e3:g} mK", stokes)
     raise LildaskError(
-        f"Its noise is not known: it has no {stokes[0] * 2}_COV column. In a run file, set `sigma`, "
-        "`variance_file`, or `sigma0` with hits."
+        f"Its noise is not known: it has no {stokes[0] * 2}_COV column. In a run file, "
+        "set `sigma`, `variance_file`, or `sigma0` with hits."
     )
 
 
@@ -171,7 +171,7 @@ class _Reader:
         unit, by_unit = (
             parse_noise_unit(text) if text else (parse_unit(self.usual_unit or ""), None)
         )
-        # `variance_file` is also the general key: the file itself may say that it holds another kind.
+        # `variance_file` is also the general key: the file may say that it holds another kind.
         claims = {by_unit, by_name, None if expected == 2 else expected} - {None}
         if claims == {1} and expected == 2 and by_name is None:
             claims.add(2)  # a variance is often labelled with its map's unit

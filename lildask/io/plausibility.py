@@ -49,7 +49,7 @@ def doubts(
     elif not 1e-4 * scatter <= sigma <= 100 * scatter:
         found.append(
             f"Its noise, {sigma * 1e6:.3g} µK_CMB, is implausible for values that scatter by "
-            f"{scatter * 1e6:.3g} µK_CMB. Check the noise's unit, and whether it is σ or a variance."
+            f"{scatter * 1e6:.3g} µK_CMB. Check the noise's unit, and that it is σ or σ²."
         )
     if not polarized and _holds_solar_dipole(signal, directions(nside, pixels[valid]), frame):
         found.append('It still holds the solar dipole. Set dipole = "solar" to subtract it.')

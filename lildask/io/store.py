@@ -106,7 +106,8 @@ def _finished_attrs(location: Location) -> dict[str, Any]:
     if attrs is None:
         if location.local and read_attrs(staging_for(location)):
             raise LildaskError(
-                f"{location} is unfinished: it was being replaced. Run the same command with --resume."
+                f"{location} is unfinished: it was being replaced. "
+                "Run the same command with --resume."
             )
         if location.local and not location.local.exists():
             raise LildaskError(f"{location} does not exist.")
@@ -161,7 +162,8 @@ def _chunk_files(
         count = fields["shape"][-1] // shape[-1]
         if missing := missing_chunks(listing, [files[name]], count):
             raise LildaskError(
-                f"{location} is damaged: {name} lacks {len(missing)} of its {count} chunks, as after "
-                "a copy that stopped. Copy it again or, for a fit, run the same command with --resume."
+                f"{location} is damaged: {name} lacks {len(missing)} of its {count} chunks, "
+                "as after a copy that stopped. Copy it again or, for a fit, "
+                "run the same command with --resume."
             )
     return files

@@ -113,7 +113,7 @@ def survey(
             schema.check_nside(found.settings.nside)
 
     model_is_broken = found.run and found.settings.component and not found.run.model
-    model = None if model_is_broken else pick_model(found.run and found.run.model)
+    model = None if model_is_broken else pick_model(found.run.model if found.run else None)
     bands = _plan_channels(found, settings, folder, instrument, model, problems)
     _plan_parameter_maps(found, folder, problems)
     _check_together(found, problems)

@@ -46,10 +46,10 @@ def read_bandpass(
         grid, transmission, stated, is_lfi = _rimo_bandpass(path, extension, frequency)
     else:
         table = read_numbers(path)
-        first, second = _two_columns(path, table, _ABSCISSA, _ORDINATE)
+        first, second = _two_columns(table, _ABSCISSA, _ORDINATE)
         grid, transmission, stated = (
-            table.columns[first],
-            table.columns[second],
+            table.column(first),
+            table.column(second),
             _unit(table, first),
         )
         # Only LFI's tables call a column in GHz a wavenumber.
@@ -79,9 +79,9 @@ def read_bandpass(
 def read_law(path: Path) -> list[list[float]]:
     """Rows of GHz and brightness in K_RJ."""
     table = read_numbers(path)
-    first, second = _two_columns(path, table, _ABSCISSA, _ORDINATE)
+    first, second = _two_columns(table, _ABSCISSA, _ORDINATE)
     scale = parse_frequency(f"1 {_unit(table, first) or 'GHz'}")
-    return np.column_stack([table.columns[first] * scale, table.columns[second]]).tolist()
+    return np.column_stack([table.column(first) * scale, table.column(second)]).tolist()
 
 
 def read_window(path: Path, extension: str | None, frequency: float) -> tuple[float, ...]:
@@ -93,7 +93,7 @@ def read_window(path: Path, extension: str | None, frequency: float) -> tuple[fl
             window = np.ravel(hdu.data.field(0)).astype(float)
     else:
         table = read_numbers(path)
-        ell, values = table.columns[list(_two_columns(path, table, _MULTIPOLE, _WINDOW))]
+        ell, values = map(table.column, _two_columns(table, _MULTIPOLE, _WINDOW))
         if ell[0] > 2 or (np.diff(ell) <= 0).any() or ell[-1] > 1e5:
             raise LildaskError(f"{path}: the first column must be ℓ, rising from 0, 1 or 2.")
         window = np.interp(np.arange(int(ell[-1]) + 1), ell, values)
@@ -105,7 +105,7 @@ def read_window(path: Path, extension: str | None, frequency: float) -> tuple[fl
 
 
 def _two_columns(
-    path: Path, table: NumberTable, abscissa: re.Pattern[str], ordinate: re.Pattern[str]
+    table: NumberTable, abscissa: re.Pattern[str], ordinate: re.Pattern[str]
 ) -> tuple[int, int]:
     def find(pattern: re.Pattern[str], but: int | None = None) -> int | None:
         matches = (i for i, name in enumerate(table.names) if pattern.search(name) and i != but)
@@ -115,16 +115,16 @@ def _two_columns(
     second = find(ordinate, but=first)
     if first is not None and second is not None:
         return first, second
-    if len(table.columns) == 2:
-        return (1, 0) if first == 1 or second == 0 else (0, 1)
-    counts_rows = (np.diff(table.columns[0]) == 1).mean() > 0.5
-    is_rising = (np.diff(table.columns[1]) >= 0).all()
-    if table.names or (counts_rows and is_rising):
+    one, two, *more = table.numeric
+    if not more:
+        return (two, one) if first == two or second == one else (one, two)
+    counts_rows = (np.diff(table.column(one)) == 1).mean() > 0.5
+    if table.names or (counts_rows and (np.diff(table.column(two)) >= 0).all()):
         raise LildaskError(
-            f"{path} has {len(table.columns)} columns, and it is not clear which two to use. "
-            "Keep two, or head them like: frequency_ghz, transmission."
+            f"{table.path} has {len(table.numeric)} columns of numbers, and it is not clear which "
+            "two to use. Keep two, or head them like: frequency_ghz, transmission."
         )
-    return 0, 1
+    return one, two
 
 
 def _unit(table: NumberTable, column: int) -> str | None:

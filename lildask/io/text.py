@@ -19,8 +19,6 @@ _MARKS = (
 )
 _COMMENT = re.compile(r"\s*(#|!|%|//)")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?")
-# Before the first row of numbers, this is not a heading but a row with a gap in it.
-_DAMAGED_ROW = re.compile(r"\s*[\d.]+[\s,;]+(nan|n/?a|null|-+|\?)\s*", re.IGNORECASE)
 
 
 def read_text(path: Path, *, lenient: bool = False) -> str:
@@ -48,75 +46,83 @@ def read_text(path: Path, *, lenient: bool = False) -> str:
 
 @dataclass(frozen=True)
 class NumberTable:
-    """`names` is empty unless the line above the numbers has one for each column."""
+    """`names` is empty unless a line above the numbers has one for each column."""
 
+    path: Path
     names: list[str]
-    columns: Floats  # (column, row)
+    rows: dict[int, list[str]]  # by line number
+    numeric: list[int]  # the columns that hold numbers
     preamble: str
+
+    def column(self, position: int) -> Floats:
+        """A cell that is not a number matters only in a column that is used."""
+        values = [_number(cells[position]) for cells in self.rows.values()]
+        for (line, cells), value in zip(self.rows.items(), values, strict=True):
+            if value is None:
+                raise LildaskError(
+                    f"{self.path}, line {line}: {cells[position]!r} is not a number."
+                )
+        return np.array(values, dtype=float)
 
 
 def read_numbers(path: Path) -> NumberTable:
-    """Columns of numbers, split by spaces, tabs, commas or semicolons, below any heading."""
+    """Columns split by spaces, tabs, commas or semicolons, below any heading."""
     numbered = enumerate(read_text(path, lenient=True).split("\n"), start=1)
-    lines = [(n, line) for n, line in numbered if line.strip(' \t,;|"\u00a0')]
-    content = [line for _, line in lines if not _COMMENT.match(line)]
-    middle = content[len(content) // 2].partition("#")[0].strip() if content else ""
-    delimiter = next((mark for mark in ";\t|" if mark in middle), None)
-    # "28,4 0,5" has decimal commas; "28.4, 0.5" and "28,5" have commas between columns.
-    if (
-        delimiter is None
-        and "," in middle
-        and not re.fullmatch(r"[^\s.]*\d(\s+[^\s.,]+,\S+)+", middle)
-    ):
-        delimiter = ","
-
-    above: list[str] = []
-    rows: list[list[float]] = []
-    for number, line in lines:
-        values = (
-            None if _COMMENT.match(line) else _numbers(_cells(line.partition("#")[0], delimiter))
-        )
-        if values and len(values) >= 2 and (not rows or len(values) == len(rows[0])):
-            rows.append(values)
-        elif not rows and not _DAMAGED_ROW.fullmatch(line):
-            above.append(line)
-        elif not _COMMENT.match(line):
-            width = len(rows[0]) if rows else "only"
-            raise LildaskError(
-                f"{path}, line {number}: expected {width} numbers, but found {line.strip()!r}."
-            )
-    if len(rows) < 2:
+    lines = {number: line for number, line in numbered if line.strip(' \t,;|"\u00a0')}
+    content = {n: line.partition(" #")[0] for n, line in lines.items() if not _COMMENT.match(line)}
+    middle = list(content.values())[len(content) // 2] if content else ""
+    delimiter = _delimiter(middle.strip())
+    cells = {number: _cells(line, delimiter) for number, line in content.items()}
+    usual = _cells(middle, delimiter)
+    alike = [row for row in cells.values() if len(row) == len(usual)]
+    counts = [sum(_number(row[k]) is not None for row in alike) for k in range(len(usual))]
+    numeric = [k for k, count in enumerate(counts) if count > max(len(alike) / 2, 1)]
+    if len(numeric) < 2:
         raise LildaskError(f"{path} does not hold two or more columns of numbers.")
-    return NumberTable(_names(above, delimiter, len(rows[0])), np.array(rows).T, "\n".join(above))
+
+    first = next(
+        number
+        for number, row in cells.items()
+        if len(row) == len(usual) and any(_number(row[k]) is not None for k in numeric[:2])
+    )
+    rows = {number: row for number, row in cells.items() if number >= first}
+    for number, row in rows.items():
+        if len(row) != len(usual):
+            raise LildaskError(
+                f"{path}, line {number}: expected {len(usual)} columns, but found {lines[number]!r}."
+            )
+    above = [line for number, line in lines.items() if number < first]
+    return NumberTable(path, _names(above, delimiter, len(usual)), rows, numeric, "\n".join(above))
+
+
+def _delimiter(line: str) -> str | None:
+    """None for white space. "28,4 0,5" has decimal commas; "28.4, 0.5" and "28,5" do not."""
+    if marks := [mark for mark in ";\t|" if mark in line]:
+        return marks[0]
+    has_decimal_commas = re.fullmatch(r"[^\s.]*\d(\s+[^\s.,]+,\S+)+", line)
+    return "," if "," in line and not has_decimal_commas else None
 
 
 def _cells(line: str, delimiter: str | None) -> list[str]:
     if delimiter is None:
         return [cell.strip('"') for cell in line.split()]
-    cells = [
-        cell.strip()
-        for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    ]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
+    (row,) = csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True)
+    return [cell.strip() for cell in row]
 
 
-def _numbers(cells: list[str]) -> list[float] | None:
-    # A comma inside a cell is a decimal mark: no bandpass has thousands separators.
-    plain = [cell.replace("−", "-").replace(",", ".") for cell in cells if cell]
-    if not all(map(_NUMBER.fullmatch, plain)) or not all(cells[len(cells) - len(plain) :]):
-        return None
-    return [float(cell.lower().replace("d", "e")) for cell in plain]
+def _number(cell: str) -> float | None:
+    # A comma inside a cell is a decimal mark: these tables have no thousands separators.
+    plain = cell.replace("−", "-").replace(",", ".")
+    return float(plain.lower().replace("d", "e")) if _NUMBER.fullmatch(plain) else None
 
 
 def _names(above: list[str], delimiter: str | None, width: int) -> list[str]:
-    for line in reversed(above):
+    """From the last two lines that have a cell for each column: names, and maybe their units."""
+    headings = []
+    for line in above[-2:]:
         text = _COMMENT.sub("", line, count=1) if _COMMENT.match(line) else line
         # "frequency (GHz)" is one name, also between spaces.
-        names = _cells(re.sub(r"\s+(?=[(\[])", "", text) if delimiter is None else text, delimiter)
-        while len(names) > width and not names[0]:
-            names.pop(0)
-        if len(names) == width:
-            return [name.lower() for name in names]
-    return []
+        joined = re.sub(r"(?<=\w)\s+(?=[(\[])", "", text) if delimiter is None else text
+        headings.append(_cells(joined.lower(), delimiter))
+    fitting = [heading for heading in headings if len(heading) == width]
+    return [" ".join(parts).strip() for parts in zip(*fitting, strict=True)]

@@ -18,7 +18,7 @@ _BUFFER = 2**22
 
 
 def unpacked(path: Path, length: int) -> Path:
-    """A file with the first `length` bytes of `path`'s content. It lasts as long as this process."""
+    """A file with the first `length` bytes of `path`'s content. It lasts until exit."""
     stat = path.stat()
     return _unpack(path, length, stat.st_size, stat.st_mtime_ns)
 

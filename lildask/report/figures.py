@@ -13,7 +13,7 @@ from matplotlib import colors, patches, ticker
 from lildask import schema
 from lildask.analysis.degrading import degrade, role_of
 from lildask.errors import LildaskError
-from lildask.report.tables import in_display_unit
+from lildask.report.tables import describe_errors, in_display_unit
 from lildask.sphere.pixels import mollweide
 
 #: Finer maps are degraded to this before they are drawn: the image has no more pixels.
@@ -127,9 +127,8 @@ def plot_error_pdf(
     for pdf, label in zip(
         computed, labels or [f"nside {p.attrs['nside']}" for p in computed], strict=True
     ):
-        mean, width, tail = (float(pdf[name]) for name in ("mean", "width", "tail"))
         if pdf["count"]:
-            text = f"{label}: mean {mean:.2f}, width {width:.2f}, {tail:.2%} beyond 3σ"
+            text = f"{label}: {describe_errors(pdf)}"
             axes.stairs(
                 pdf["density"], np.append(pdf["low"], pdf["high"][-1]), label=text, baseline=None
             )

@@ -27,6 +27,12 @@ def in_display_unit(array: xr.DataArray) -> tuple[Any, str]:
     return np.asarray(array) * scale, shown
 
 
+def describe_errors(pdf: xr.Dataset) -> str:
+    """A computed PDF of normalized errors, in a line."""
+    mean, width, tail = (float(pdf[name]) for name in ("mean", "width", "tail"))
+    return f"mean {mean:.2f}, width {width:.2f}, {tail:.2%} beyond 3σ"
+
+
 def channel_table(dataset: xr.Dataset) -> Table:
     """Each channel's band and beam and, if it came from files, what was understood of them."""
     read = {row["band"]: row for row in dataset.attrs.get("channels", ())}

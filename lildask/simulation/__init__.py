@@ -115,7 +115,13 @@ def simulate(
     maps["true_foreground"] = replace(schema.MAPS["signal"], long_name="true foreground").wrap(
         foreground[part]
     )
-    settings = {"seed": seed, "exact": exact, "noise": noise, "beams": beams, "splits": splits}
+    settings: dict[str, Any] = {
+        "seed": seed,
+        "exact": exact,
+        "noise": noise,
+        "beams": beams,
+        "splits": splits,
+    }
     settings |= {
         "sigma": survey.sigma.tolist(),
         "coarse": [b.name for b, c in zip(chosen, coarse, strict=True) if c],

@@ -73,7 +73,7 @@ class Emission:
         return np.stack(rows)
 
     def _obeying_model(self, responses: Any, truth: Any) -> Array:
-        """Equation 1 with its faint rules. Amplitudes in `truth` are moved off the rules' thresholds.
+        """Equation 1 with its faint rules. Amplitudes in `truth` are moved off their thresholds.
 
         Hiding one component shifts the other's test a little, so a pixel right at a threshold
         would obey neither regime.

@@ -11,7 +11,7 @@ import numpy as np
 from lildask.sphere import harmonics
 from lildask.sphere.pixels import Array, directions, galactic_direction
 
-#: For each Gaussian field of unit variance: the slope of its spectrum, and the ℓ where that sets in.
+#: For each Gaussian field: the slope of its spectrum, and the ℓ where that sets in.
 FIELDS = {
     "dust": (-2.6, 6),
     "synchrotron": (-3.0, 4),

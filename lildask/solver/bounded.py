@@ -7,7 +7,7 @@ import numpy as np
 
 from lildask.physics.constants import Floats
 from lildask.solver.linear_model import Linearised
-from lildask.solver.observations import Observations
+from lildask.solver.observations import Observations, take_pixels
 from lildask.solver.tableau import add_up, solve_within_bounds
 from lildask.solver.tables import Booleans, Integers, Tables
 
@@ -83,10 +83,9 @@ def minimise(
         if not goes_on.all():
             patches, going = np.flatnonzero(goes_on), np.flatnonzero(goes_on.repeat(patch))
             observed = observed.take(going)
-            pixels, included, start = (a.take(going, axis=-1) for a in (pixels, included, start))
-            best, step, gradient, lowest, promise, rounding = (
-                a.take(patches, axis=-1) for a in (best, step, gradient, lowest, promise, rounding)
-            )
+            pixels, included, start = take_pixels(going, pixels, included, start)
+            best, step, gradient = take_pixels(patches, best, step, gradient)
+            lowest, promise, rounding = take_pixels(patches, lowest, promise, rounding)
         trial = take_step(tables, best, step)
 
     return found._replace(objective=found.chi2 + prior_terms(tables, found.indices) / patch)

@@ -33,12 +33,16 @@ class Observations(NamedTuple):
     cross: Floats
 
     def take(self, pixels: NDArray[Any]) -> "Observations":
-        return Observations(*(array.take(pixels, axis=1) for array in self))
+        return Observations(*take_pixels(pixels, *self))
 
     def keeping(self, channels: Booleans) -> "Observations":
         """These observations, less the (channel, pixel) entries that are false."""
         repeated = (np.tile(channels, (len(array) // len(channels), 1)) for array in self)
         return Observations(*(array * keep for array, keep in zip(self, repeated, strict=True)))
+
+
+def take_pixels(pixels: NDArray[Any], *arrays: NDArray[Any]) -> list[Any]:
+    return [array.take(pixels, axis=-1) for array in arrays]
 
 
 def is_valid(signal: NDArray[Any], variance: NDArray[Any]) -> Booleans:

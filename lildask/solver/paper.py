@@ -8,9 +8,9 @@ import numpy as np
 from lildask.physics.constants import Floats
 from lildask.solver.bounded import MOST_ITERATIONS, Minimum, put
 from lildask.solver.linear_model import chi_squared, expand
-from lildask.solver.observations import Observations
+from lildask.solver.observations import Observations, take_pixels
 from lildask.solver.tableau import normal_equations, solve_unbounded
-from lildask.solver.tables import Booleans, Tables
+from lildask.solver.tables import Booleans, Integers, Tables
 
 SHRINK = 0.1
 FAINT_LINE = 0.01
@@ -22,7 +22,7 @@ SMALL_CHANGE = 1e-3
 class Colour(NamedTuple):
     """How the ratio of two channels gives one index, without colour corrections."""
 
-    index: int
+    position: int  # among the indices
     channels: tuple[int, int]
     log_ratios: Floats  # rising
     values: Floats
@@ -70,10 +70,8 @@ def minimise(
         if done.any():
             going = np.flatnonzero(~done)
             observed = observed.take(going)
-            pixels, included, indices, amplitudes, rest, history = (
-                array.take(going, axis=-1)
-                for array in (pixels, included, indices, amplitudes, rest, history)
-            )
+            pixels, included, indices = take_pixels(going, pixels, included, indices)
+            amplitudes, rest, history = take_pixels(going, amplitudes, rest, history)
         columns = expand(tables, observed, indices)
     return best._replace(objective=best.chi2.copy())
 
@@ -131,8 +129,8 @@ def keep_positive(guide: Guide, tables: Tables, solved: Floats, previous: Floats
 
 
 def rest_faint_lines(
-    guide: Guide, columns: Floats, amplitudes: Floats, rest: np.ndarray
-) -> tuple[Floats, np.ndarray]:
+    guide: Guide, columns: Floats, amplitudes: Floats, rest: Integers
+) -> tuple[Floats, Integers]:
     """Section 2.1 (iii): a line below 1% of the noise in every channel rests for 5 iterations."""
     in_noise_units = amplitudes * columns[: len(amplitudes)].max(axis=1)
     starts = guide.can_rest[:, None] & (rest == 0) & (in_noise_units < FAINT_LINE)
@@ -146,7 +144,7 @@ def should_exit(history: Floats) -> Booleans:
 
 
 def _keep_if_best(
-    best: Minimum, pixels: np.ndarray, amplitudes: Floats, indices: Floats, chi2: Floats
+    best: Minimum, pixels: Integers, amplitudes: Floats, indices: Floats, chi2: Floats
 ) -> None:
     better = np.flatnonzero(chi2 < best.chi2[pixels])
     for field, values in zip(best, (amplitudes, indices, chi2), strict=False):

@@ -147,7 +147,7 @@ def _choices(
         penalties=candidates @ np.array([(c.select or 0.0) * select for c in components]),
         optional=optional,
         selected=selected,
-        least_delta=np.array([-np.inf if components[k].rivals else 0.0 for k in selected]),
+        least_delta=np.array([-np.inf if components[k].rivals else 0.0 for k in selected.tolist()]),
         needed_with=needed_with,
         drops_channels=bool(needed_with.any()),
         loose_indices=loose,
@@ -172,7 +172,8 @@ def _guide(model: Model, bands: Sequence[Band], rules: dict[int, Rule]) -> Guide
         if len(component.varying) != 1 or not component.varying[0].is_free:
             continue
         (parameter,) = component.varying
-        values = np.linspace(*parameter.bounds or (0, 0), 257)
+        low, high = parameter.bounds or (0, 0)
+        values = np.linspace(low, high, 257)
         pair = [Band.at_frequency(bands[c].name, bands[c].frequency) for c in rule.channels]
         first, second = component.response(pair, **{parameter.name: values})
         if (first * second > 0).all():

@@ -129,7 +129,7 @@ def _drop_channels(
     left = (observed.keeping(~dropped).weight > 0).sum(axis=0)
     own_indices = problem.choices.loose_indices * (problem.patch == 1)
     dropped &= left >= (problem.tables.stokes_count + own_indices) @ included
-    return observed.keeping(~dropped), dropped.any(axis=0)
+    return observed.keeping(~dropped), dropped.sum(axis=0) > 0
 
 
 def _at_fixed_indices(

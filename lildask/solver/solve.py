@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from lildask.physics.constants import Floats
 from lildask.solver.engines import NumpyEngine, PaperEngine
 from lildask.solver.flags import Flag
-from lildask.solver.observations import Chunk, is_valid, whiten
+from lildask.solver.observations import Chunk, is_valid, take_pixels, whiten
 from lildask.solver.problem import Problem
 from lildask.solver.selection import select_per_patch, select_per_pixel
 from lildask.solver.summary import summarise
@@ -98,9 +98,7 @@ def _fit_regime(
     batch = max(engine.batch // problem.patch, 1) * problem.patch
     for first in range(0, members.size, batch):
         pixels = members[first : first + batch]
-        rows[:, pixels] = _fit_batch(
-            engine, Chunk(*(a.take(pixels, axis=1) for a in chunk)), len(rows)
-        )
+        rows[:, pixels] = _fit_batch(engine, Chunk(*take_pixels(pixels, *chunk)), len(rows))
 
 
 def _fit_batch(engine: NumpyEngine, chunk: Chunk, row_count: int) -> Floats:

@@ -10,7 +10,7 @@ Array conventions, throughout the solver:
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -105,7 +105,7 @@ def _curves(
         low, high = component.faint.visible
         series[[not low <= band.frequency <= high for band in bands]] = 0
     curves = [series]
-    needed = series.any(axis=0, keepdims=True)
+    needed: Any = series.any(axis=0, keepdims=True)
     for axis, (low, high) in enumerate(ranges, start=1):
         padded = np.concatenate([series, np.zeros_like(series.take([0], axis))], axis)
         slope = chebyshev.chebder(padded, scl=2 / (high - low), axis=axis)

@@ -60,7 +60,7 @@ def convolve(maps: Array, window: Floats, *, rough: bool = False) -> Array:
 
 
 def convolve_white_noise(variance: Array, window: Floats) -> Array:
-    """The variance of white noise after `convolve`: `variance` convolved with the kernel squared."""
+    """White noise's variance after `convolve`: `variance` convolved with the kernel squared."""
     nside, window = nside_of_map(variance), _trimmed(window)
     area, lmax = 4 * np.pi / variance.size, min(2 * len(window) - 2, 3 * nside - 1)
     # Gauss-Legendre nodes, enough to integrate the kernel squared times P_ℓ exactly.

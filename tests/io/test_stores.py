@@ -99,7 +99,7 @@ def test_xdggs_decodes_a_store(store):
 
 def test_a_store_is_replaced_only_when_asked(store, maps):
     other = lildask.fit(maps, select=False)
-    with pytest.raises(LildaskError, match="exists already. Pass --overwrite"):
+    with pytest.raises(LildaskError, match=r"exists already. Pass --overwrite"):
         lildask.write(other, store)
     lildask.write(other, store, overwrite=True)
     assert_same(lildask.open_fit(store), other)
@@ -112,14 +112,14 @@ def test_what_is_not_ours_is_never_replaced(tmp_path, fitted, options):
     (tmp_path / "thesis" / "chapter.tex").write_text("mine")
     fitted.to_zarr(tmp_path / "theirs.zarr", consolidated=False)
     for name in ("thesis", "theirs.zarr", "thesis/chapter.tex"):
-        with pytest.raises(LildaskError, match="not a lildask store.* never replaced"):
+        with pytest.raises(LildaskError, match=r"not a lildask store.* never replaced"):
             lildask.write(fitted, tmp_path / name, **options)
     assert (tmp_path / "thesis" / "chapter.tex").read_text() == "mine"
 
 
 def test_a_users_file_inside_a_store_stops_an_overwrite(store, maps):
     (store / "notes.txt").write_text("mine")
-    with pytest.raises(LildaskError, match="did not write, such as notes.txt"):
+    with pytest.raises(LildaskError, match=r"did not write, such as notes.txt"):
         lildask.write(lildask.fit(maps), store, overwrite=True)
 
 
@@ -141,7 +141,7 @@ def test_an_unfinished_store_is_refused_and_resumes_with_only_the_missing_chunks
 ):
     path = tmp_path / "fit.zarr"
     interrupt(solver, lildask.fit(maps), path)
-    with pytest.raises(LildaskError, match="is unfinished.*--resume"):
+    with pytest.raises(LildaskError, match=r"is unfinished.*--resume"):
         lildask.open_fit(path)
     assert (xr.open_zarr(path, consolidated=False)["flags"] == 16).sum() == 7 * 256
     with pytest.raises(LildaskError, match="--resume to finish it"):
@@ -196,7 +196,7 @@ def test_a_damaged_store_is_refused_and_resume_mends_it(store, maps, fitted):
     with pytest.raises(LildaskError, match="cmb/c/0 is missing or cannot be decoded"):
         lildask.open_fit(store).compute()
     shutil.rmtree(store / "co")
-    with pytest.raises(LildaskError, match="co/zarr.json is missing"):
+    with pytest.raises(LildaskError, match=r"co/zarr.json is missing"):
         lildask.open_fit(store)
 
 
@@ -204,10 +204,10 @@ def test_a_newer_format_and_the_wrong_kind_are_refused(store, tmp_path):
     with pytest.raises(LildaskError, match="is a fit store, where a maps store is needed"):
         lildask.open_maps(store)
     edit_attrs(tmp_path / "maps.zarr", complete=False)
-    with pytest.raises(LildaskError, match="is unfinished.*--overwrite"):
+    with pytest.raises(LildaskError, match=r"is unfinished.*--overwrite"):
         lildask.open_maps(tmp_path / "maps.zarr")
     edit_attrs(store, format_version=2, lildask_version="9.0")
-    with pytest.raises(LildaskError, match="format version 2.*lildask 9.0: upgrade"):
+    with pytest.raises(LildaskError, match=r"format version 2.*lildask 9.0: upgrade"):
         lildask.open_fit(store)
 
 
@@ -238,7 +238,7 @@ def test_exported_files_are_read_by_healpy(fitted, tmp_path):
             fit[path.stem].attrs["units"],
             "E",
         )
-    with pytest.raises(LildaskError, match="cmb.fits exists already"):
+    with pytest.raises(LildaskError, match=r"cmb.fits exists already"):
         lildask.export(fit, tmp_path)
 
 

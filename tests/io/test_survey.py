@@ -164,7 +164,7 @@ def test_an_unknown_release_an_empty_folder_and_a_missing_path(tmp_path, sky):
     with pytest.raises(LildaskError, match="nowhere does not exist"):
         lildask.open_maps(tmp_path / "nowhere")
     with pytest.raises(
-        LildaskError, match="mine.fits: Neither .* which release .* Pass --instrument"
+        LildaskError, match=r"mine.fits: Neither .* which release .* Pass --instrument"
     ):
         lildask.open_maps(write_map(tmp_path / "mine.fits", sky_columns(sky, 4), FREQ="143"))
 

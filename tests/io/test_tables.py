@@ -32,6 +32,9 @@ def rows(template, first=GHZ):
             + rows("{2},{0},{1},0", GHZ / 29.9792458),
             "ascii",
         ),
+        (",frequency_ghz,transmission,uncertainty\n" + rows("{2},{0},{1},"), "ascii"),
+        ("transmission,,note,frequency_ghz\n" + rows("{1},{2},fine,{0}"), "ascii"),
+        ("frequency,transmission\nMHz,-\n" + rows("{},{}", GHZ * 1e3), "ascii"),
         ("".join(reversed(rows("{}, {}").splitlines(keepends=True))), "ascii"),
     ],
     ids=lambda value: value[:14],
@@ -56,7 +59,7 @@ def test_text_tables(tmp_path, text, encoding):
         (
             rows("{} {}") + "121 n/a\n122 0\n",
             {},
-            "line 82: expected 2 numbers, but found '121 n/a'",
+            "line 82: 'n/a' is not a number",
         ),
         (rows("{2} {0} {1}"), {}, "not clear which two"),
         ("80 n/a\n" + rows("{} {}"), {}, "line 1"),
@@ -89,7 +92,7 @@ def test_real_tables_give_the_published_conversions(shared_data, name, frequency
 
 def test_a_rimo_file_needs_a_band_or_an_extension(shared_data):
     path = shared_data / "bandpasses" / "LFI_RIMO_R3.31.fits"
-    with pytest.raises(LildaskError, match="Set `bandpass_extension` to one of: .*BANDPASS_070"):
+    with pytest.raises(LildaskError, match=r"Set `bandpass_extension` to one of: .*BANDPASS_070"):
         read_bandpass(path, "x")
     assert read_bandpass(path, "x", extension="bandpass_070").frequency == pytest.approx(70, abs=1)
 

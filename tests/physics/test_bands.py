@@ -91,7 +91,7 @@ def test_a_top_hat_sees_a_line_as_its_width_over_the_bands():
     velocity_width = 0.1 / 115.2712 * 299792.458
     assert band.line_response(115.2712) == pytest.approx(band.cmb_per_rj / velocity_width, rel=1e-5)
     assert band.line_response(230.538) == 0
-    with pytest.raises(LildaskError, match="carries no response for a line at 115.3"):
+    with pytest.raises(LildaskError, match=r"carries no response for a line at 115.3"):
         band.line_response(115.3)
 
 

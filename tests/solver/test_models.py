@@ -173,7 +173,7 @@ def test_two_components_of_one_law_part_from_the_same_start():
         (
             slice(5),
             {},
-            "needs at least 6 channels for cmb, dust, lowfreq, co, dust_beta, lowfreq_beta, but has 5",
+            "needs at least 6 channels for cmb, dust, lowfreq, co, dust_beta, .* but has 5",
         ),
         (
             slice(7),

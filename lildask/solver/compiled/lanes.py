@@ -13,9 +13,9 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import njit, types
+from numba import extending, njit, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 #: Several registers wide, which hides the latency of each instruction and the cost of a loop.
 LANES = 32
@@ -27,8 +27,11 @@ _VECTOR = ir.VectorType(_DOUBLE, LANES)
 _BITS = ir.VectorType(ir.IntType(1), LANES)
 _POINTER_AND_STRIDE = ir.LiteralStructType([_DOUBLE.as_pointer(), _INT64])
 
+# Callers omit the typing context that comes first, which numba's annotations do not say.
+intrinsic: Callable[[Any], Any] = extending.intrinsic
+
 # Kernels allocate nothing, so they count no references, and only other kernels call them.
-_OPTIONS = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 kernel: Callable[[Any], Any] = njit(error_model="numpy", **_OPTIONS)
 #: A call would copy every field of its tuples, which costs more than a small step does.
 inlined: Callable[[Any], Any] = njit(error_model="numpy", forceinline=True, **_OPTIONS)
@@ -160,8 +163,8 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     # Loops over lane arrays run for only a few turns, and this keeps LLVM from unrolling them.
     builder.function.attributes.add("optsize")
     (array, key), kind = values[:2], signature.args[1]
-    if isinstance(kind, types.BaseTuple):
-        pairs = zip(cgutils.unpack_tuple(builder, key), kind, strict=True)
+    if not isinstance(kind, types.Integer):
+        pairs = zip(cgutils.unpack_tuple(builder, key), kind.types, strict=True)
         row, column = (context.cast(builder, *pair, types.int64) for pair in pairs)
         position = builder.add(builder.mul(row, builder.extract_value(array, 1)), column)
     else:

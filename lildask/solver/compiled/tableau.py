@@ -76,7 +76,7 @@ def solve_within_signs(box: Box, size: int, signed: Any, included: Any, stokes_c
 
 @inlined
 def solve_within_bounds(box: Box, count: int) -> None:
-    """Fill ``box.solution`` from a tableau of `count` variables, ``box.lower`` and ``box.upper``."""
+    """Fill ``box.solution`` for `count` variables, within ``box.lower`` and ``box.upper``."""
     tableau, held = box.tableau, box.solution
     for k in range(count):
         box.floor[k] = SINGULAR * tableau[k, k]
