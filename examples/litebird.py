@@ -42,7 +42,7 @@ def write_stand_ins(folder: Path, nside: int):
             signal,
             nest=True,
             coord="G",
-            dtype="f4",
+            dtype=np.float32,
             overwrite=True,
             **columns,
         )

@@ -35,7 +35,7 @@ def main() -> None:
         interface=arguments.interface,
         security=True,
         shared_temp_directory=".",
-        worker_extra_args=["--no-dashboard"],
+        worker_extra_args=["--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
         scheduler_options={"dashboard_address": "127.0.0.1:0"},
     )
     with cluster, cluster.get_client() as client:

@@ -76,7 +76,7 @@ def judge_chi2(fit: xr.Dataset, summary: xr.Dataset) -> tuple[str, str]:
     priors = sum(p.prior is not None for c in components for p in c.parameters) * alone
     chance = 4 * np.sqrt(2 * (dof + pinned) / count)
     low, high = max(0.8 * (dof - priors) - chance, 0), 1.1 * dof + pinned + chance
-    figures = f"Mean χ² is {chi2:.3g}; a right model and noise give {low:.2g} to {high:.2g}."
+    figures = f"Mean χ² is {chi2:,.2f}; a right model and noise give {low:.1f} to {high:.1f}."
     if chi2 > high:
         return "high", (
             f"{figures} The model is too simple for these data, or their noise is understated. "

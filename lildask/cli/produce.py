@@ -192,7 +192,7 @@ def _run_fit(
         f"in {time.monotonic() - started:.1f} s."
     )
     say(
-        f"Mean χ² {float(summary['mean_chi2']):.3g}, "
+        f"Mean χ² {float(summary['mean_chi2']):,.2f}, "
         f"for {float(summary['mean_dof']):.3g} degrees of freedom."
     )
     for name, share in zip(summary["component"].values, summary["share_with"].values, strict=True):

@@ -89,7 +89,7 @@ def read_numbers(path: Path) -> NumberTable:
     for number, row in rows.items():
         if len(row) != len(usual):
             raise LildaskError(
-                f"{path}, line {number}: expected {len(usual)} columns, but found {lines[number]!r}."
+                f"{path}, line {number}: expected {len(usual)} columns, not {lines[number]!r}."
             )
     above = [line for number, line in lines.items() if number < first]
     return NumberTable(path, _names(above, delimiter, len(usual)), rows, numeric, "\n".join(above))

@@ -195,7 +195,7 @@ def _write_tasks(
     tasks = blocks.per_chunk(
         "write", task, firsts, *arrays, chunks=1, dtype=bool, token=uuid.uuid4().hex
     )
-    return fused(f"compute-and-write-{task_word(kind)}", tasks, todo)
+    return fused("fit-and-write" if kind == "fit" else f"write-{task_word(kind)}", tasks, todo)
 
 
 def _write_chunk(files: list[ChunkFiles], version: str, first: Any, *values: Any) -> Any:

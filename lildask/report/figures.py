@@ -80,16 +80,16 @@ def _scale(values: Any, role: str, limits: tuple[float, float] | None) -> tuple[
     if low < 0 < high and min(-low, high) > 0.05 * max(-low, high):
         reach = np.percentile(np.abs(values), 98) or max(-low, high)
         return colors.Normalize(-reach, reach), "RdBu_r"
+    if low >= 0 and high > (30 if role == "statistic" else 8) * middle > 0:
+        floor = max(np.percentile(values[values > 0], 5), high / 1e4)
+        return colors.LogNorm(floor, high, clip=True), "inferno"
     if role == "statistic":
-        return colors.Normalize(0, max(np.percentile(values, 98), 1) if values.size else 1), "magma"
-    if low >= 0 and high > 8 * middle > 0:
-        positive = values[values > 0]
-        return colors.LogNorm(
-            max(np.percentile(positive, 5), high / 1e3), high * 1.01, clip=True
-        ), "inferno"
-    return colors.Normalize(
-        low, high if high > low else max(values.max(initial=low), low + 1)
-    ), "viridis"
+        return colors.Normalize(min(low, 0), high or 1), "magma"
+    if high == low:  # nearly all the same, as where CO is left out
+        high = values.max(initial=low)
+    # A map that hardly varies should look so.
+    spare = max(0.05 * abs(middle) - (high - low), 0) / 2 or float(high == low)
+    return colors.Normalize(low - spare, high + spare), "viridis"
 
 
 def plot_chi2_histogram(histogram: xr.Dataset) -> Figure:
@@ -103,7 +103,7 @@ def plot_chi2_histogram(histogram: xr.Dataset) -> Figure:
         for region, colour in (("kept", "C0"), ("masked", "C1")):
             part = own.sel(region=region)
             if part["total"]:
-                label = f"{region}: {int(part['total']):,} pixels, mean {float(part['mean']):.3g}"
+                label = f"{region}: {int(part['total']):,} pixels, mean {float(part['mean']):,.2f}"
                 axes.stairs(part["density"], edges, color=colour, label=label, baseline=None)
         label = f"χ² distribution, {float(own['dof']):.3g} dof"
         axes.plot(own["chi2"], own["expected"], "k--", linewidth=1, label=label)

@@ -55,7 +55,9 @@ def build_page(
         for flag, count in zip(summary["flag"].values, summary["flagged"].values, strict=True)
     ]
     facts = {"pixels fitted": f"{int(summary['fitted']):,} of {int(summary['pixels']):,}"}
-    facts["mean χ²"] = f"{float(summary['mean_chi2']):.3g} for {float(summary['mean_dof']):.3g} dof"
+    facts["mean χ²"] = (
+        f"{float(summary['mean_chi2']):,.2f} for {float(summary['mean_dof']):.3g} dof"
+    )
     for name, share in zip(summary["component"].values, summary["share_with"].values, strict=True):
         facts[f"with {name}"] = f"{share:.1%}"
     facts["kept by the mask"] = f"{float(found['mask']['mask'].mean()):.1%}"

@@ -48,7 +48,7 @@ def test_fit_prints_the_table_the_dashboard_and_a_true_summary(stores):
     assert_same(fit, lildask.fit(lildask.simulate(16, seed=2, splits=True)))
     summary = (
         "Fitted 3,072 of 3,072",
-        f"Mean χ² {float(fit['chi2'].mean()):.3g}",
+        f"Mean χ² {float(fit['chi2'].mean()):.2f}",
         f"Share with co: {float((fit['co'] > 0).mean()):.1%}",
     )
     for text in ("planck-pr3/353", "Dashboard: http://127.0.0.1:", "12/12", *summary):

@@ -8,6 +8,7 @@ import pytest
 
 import lildask
 from tests import processes
+from tests.files import LABELS, sky_columns, write_map, write_run_file
 from tests.processes import chunks_written, run
 from tests.skies import assert_same
 
@@ -67,3 +68,24 @@ def test_a_full_disk(slow_maps, tmp_path):
     assert "No space left on device. The store is left unfinished" in done.stderr
     assert "Traceback" not in done.stderr
     assert_refused_then_resumed(slow_maps, tmp_path / "out.zarr")
+
+
+def test_another_process_knows_a_run_of_gzip_files_and_a_common_beam_as_the_same(sky, tmp_path):
+    channels = [
+        {
+            "file": write_map(tmp_path / f"{k}.fits.gz", sky_columns(sky, k)).name,
+            "band": f"planck/{label}",
+        }
+        for k, label in enumerate(LABELS)
+    ]
+    arguments = (
+        "fit",
+        write_run_file(tmp_path / "run.toml", *channels, fwhm="8 deg"),
+        "--zarr",
+        tmp_path / "out.zarr",
+    )
+    run(*arguments)
+    whole = lildask.open_fit(tmp_path / "out.zarr").compute()
+    (tmp_path / "out.zarr" / "cmb" / "c" / "4").unlink()
+    assert "11 of 12 chunks were there already" in run(*arguments, "--resume")
+    assert_same(lildask.open_fit(tmp_path / "out.zarr"), whole)

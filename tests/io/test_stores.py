@@ -2,6 +2,7 @@ import json
 import shutil
 import sys
 import warnings
+from pathlib import Path
 
 import dask
 import filelock
@@ -209,6 +210,16 @@ def test_a_newer_format_and_the_wrong_kind_are_refused(store, tmp_path):
     edit_attrs(store, format_version=2, lildask_version="9.0")
     with pytest.raises(LildaskError, match=r"format version 2.*lildask 9.0: upgrade"):
         lildask.open_fit(store)
+
+
+def test_stores_of_format_1_still_open_and_mean_the_same(tmp_path):
+    """The archive is never made again: it stands for the stores that users hold."""
+    shutil.unpack_archive(Path(__file__).with_name("format_1.zip"), tmp_path)
+    maps, fit = lildask.open_maps(tmp_path / "maps.zarr"), lildask.open_fit(tmp_path / "fit.zarr")
+    assert fit.attrs["format_version"] == 1
+    assert_same(fit, xr.open_zarr(tmp_path / "fit.zarr")[list(fit)])
+    again = lildask.fit(maps, model=fit.attrs["model"], **fit.attrs["settings"])
+    assert (abs(again["cmb"] - fit["cmb"]) < 0.05 * fit["cmb_sigma"]).all()
 
 
 def test_a_store_that_xarray_copied_opens(store, fitted, tmp_path):

@@ -5,7 +5,7 @@ import pytest
 from astropy.io import fits
 
 import lildask
-from lildask import LildaskError
+from lildask import LildaskError, schema
 from lildask.inputs import open_inputs
 from tests.files import LABELS, archive_name, sky_columns, write_archive, write_map, write_run_file
 from tests.skies import assert_same
@@ -262,3 +262,26 @@ def test_a_run_files_own_laws_and_parameter_map_travel_through_a_store(tmp_path,
     expected = lildask.fit(sky.assign(fixed_dust_beta=sky["true_dust_beta"]), model=model).compute()
     np.testing.assert_allclose(found["chi2"], expected["chi2"], rtol=1e-4, atol=2e-3)
     np.testing.assert_array_equal(found["dust_beta"], sky["true_dust_beta"])
+
+
+def test_a_run_files_own_bands_beams_and_halves(tmp_path):
+    sky = lildask.simulate(8, splits=True).compute()
+    for half in (0, 1):
+        write_map(tmp_path / f"{half}.fits", {"T": (sky["split_signal"][half, 4], "K")})
+    (tmp_path / "pass.txt").write_text("".join(f"{ghz} 1\n" for ghz in np.linspace(120, 180, 601)))
+    (tmp_path / "beam.txt").write_text("0 1\n30 0.4\n")
+    common = {"halves": ["0.fits", "1.fits"], "sigma": "25 uK"}
+    table = common | {"name": "table", "bandpass": "pass.txt", "beam": "beam.txt"}
+    top_hat = common | {"frequency": "150 GHz", "bandwidth": "60 GHz", "fwhm": "2 deg"}
+    maps = lildask.open_maps(write_run_file(tmp_path / "run.toml", table, top_hat))
+    first, second = schema.bands_of(maps)
+    assert (first.name, first.window[15], second.name, second.fwhm) == (
+        "table",
+        0.7,
+        "150 GHz",
+        120,
+    )
+    assert first.cmb_per_mjy == pytest.approx(second.cmb_per_mjy, rel=1e-5)
+    np.testing.assert_allclose(maps["signal"][0], sky["signal"][4], atol=1e-9)
+    np.testing.assert_allclose(maps["variance"], 25e-6**2, rtol=1e-6)
+    np.testing.assert_allclose(maps["split_variance"], 2 * 25e-6**2, rtol=1e-6)
