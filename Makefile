@@ -21,7 +21,9 @@ lint: $(DEV)/ready
 	.venv/bin/python -m pip install --quiet --editable .
 	touch $@
 
+# uv resolves the test tools' many dependencies in seconds, where pip takes minutes.
 $(DEV)/ready: pyproject.toml
 	$(PYTHON) -m venv $(DEV)
-	$(DEV)/bin/python -m pip install --quiet --editable ".[dev]"
+	$(DEV)/bin/python -m pip install --quiet uv
+	$(DEV)/bin/uv pip install --quiet --compile-bytecode --python $(DEV)/bin/python --editable ".[dev]"
 	touch $@
