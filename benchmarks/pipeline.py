@@ -161,7 +161,6 @@ def stores(work, nside):
     jobs = {
         "fit": lambda: run("lildask", "fit", sky, "--zarr", fresh(out)),
         "copy": lambda: run("benchmarks.jobs", "copy", sky, fresh(out)),
-        "plain": lambda: run("benchmarks.jobs", "plain_copy", sky, fresh(out)),
         "one core": lambda: run("lildask", "fit", sky, "--zarr", fresh(out), "--cores", 1, cores=1),
         "small": lambda: run("lildask", "fit", small, "--zarr", fresh(out)),
     }
@@ -176,8 +175,9 @@ def stores(work, nside):
     yield f"lildask fit, nside {nside}, Zarr to Zarr (target: under 3 GB)", median(costs["fit"])
     yield "a copy with no solve, through lildask's store code", median(costs["copy"])
     yield "  fit over copy (target: 2.5 at most)", ratio(costs["fit"], costs["copy"])
-    yield "a copy with no solve, through xarray's", median(costs["plain"])
-    yield "  fit over copy", ratio(costs["fit"], costs["plain"])
+    plain = run("benchmarks.jobs", "plain_copy", sky, fresh(out))
+    yield "a copy with no solve, through xarray's, once", plain
+    yield "  fit over copy", ratio([median(costs["fit"])], [plain])
     yield "lildask fit on one core", median(costs["one core"])
     yield (
         "  one core over all, start-up included (target: 1.7 for two)",
@@ -219,7 +219,7 @@ def reductions(work, nside):
 
 
 def harmonics(work, nside):
-    fit, mask, out = fitted(work, nside), fresh(work / "mask.zarr"), fresh(work / "out.zarr")
+    fit, mask = fitted(work, nside), fresh(work / "mask.zarr")
     yield (
         "lildask mask --apodize",
         run("lildask", "mask", fit, "--smooth-chi2", "--apodize", "30arcmin", "--zarr", mask),
@@ -227,24 +227,4 @@ def harmonics(work, nside):
     yield (
         "lildask spectrum",
         run("lildask", "spectrum", fit, "--mask", mask, "--csv", work / "cl.csv", "--overwrite"),
-    )
-    yield (
-        "lildask report",
-        run("lildask", "report", fit, "--html", work / "report.html", "--overwrite"),
-    )
-    yield (
-        "lildask rebeam, two channels",
-        run(
-            "lildask",
-            "rebeam",
-            simulated(work, nside),
-            "--fwhm",
-            "10arcmin",
-            "--channel",
-            100,
-            "--channel",
-            143,
-            "--zarr",
-            out,
-        ),
     )
