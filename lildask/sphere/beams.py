@@ -12,6 +12,9 @@ from lildask.sphere.pixels import Array, directions, neighbours, nside_of_map, p
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 # A window is cut where it has fallen below this for good: float32 holds no more.
 _NEGLIGIBLE = 1e-8
+# Multipoles analysed whatever the window, so that the Galactic plane does not alias: all that
+# nside 512 holds.
+_LEAST_REACH = 1536
 _RELAXATIONS = 12
 
 
@@ -46,8 +49,10 @@ def convolve(maps: Array, window: Floats, *, rough: bool = False) -> Array:
     if missing.all():
         return np.full_like(maps, np.nan)
     whole = np.stack([fill_holes(part) for part in maps]) if missing.any() else maps
-    lmax = 3 * nside_of_map(maps) - 1
-    window = _trimmed(window) if rough else np.pad(window, (0, lmax + 1 - len(window)))
+    window = _trimmed(window)
+    if not rough:
+        reach = min(3 * nside_of_map(maps), _LEAST_REACH)
+        window = np.pad(window, (0, max(reach - len(window), 0)))
     # An offset goes round the transform, where quadrature errors would turn it into pattern.
     offset = (
         float(np.median(whole[0, :: max(whole.shape[1] // 3072, 1)])) if len(maps) == 1 else 0.0
