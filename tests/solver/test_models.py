@@ -129,7 +129,9 @@ def test_where_lowfreq_is_absent_30_and_44_ghz_are_left_out(sky):
     ).compute()
     # With dust at zero, a search can stop at an index from which another start goes on.
     assert (np.abs(fit["chi2"] - five["chi2"])[absent] < 0.01).mean() > 0.99
-    assert (np.abs(fit["cmb_sigma"] / five["cmb_sigma"] - 1)[absent] < 0.02).mean() > 0.99
+    same = absent & (np.abs(fit["dust_beta"] - five["dust_beta"]) < 0.01).values
+    assert same.sum() > 0.8 * absent.sum()
+    np.testing.assert_allclose(fit["cmb_sigma"][same], five["cmb_sigma"][same], rtol=0.01)
 
 
 def test_y_or_co():
