@@ -3,7 +3,7 @@
     python examples/reproduce_paper.py --nside 256
 
 writes the counterpart of each of its validation figures, and numbers.md. The stores are kept,
-and a second run goes on from them. At nside 2048 they take 45 GB.
+and a second run goes on from them. At nside 2048 they take tens of GB.
 """
 
 import argparse
