@@ -148,7 +148,9 @@ class _Plan:
         blanks = {}
         for name, row in self.variables.items():
             own = [chunks[dim] for dim in row.dims if dim in chunks]
-            blanks[name] = row.wrap(da.empty([sum(c) for c in own], chunks=own, dtype=row.dtype))
+            # Never computed, and a name spares dask the slow search for one.
+            blank = da.empty([sum(c) for c in own], chunks=own, dtype=row.dtype, name=name)
+            blanks[name] = row.wrap(blank)
         return xr.Dataset(blanks)
 
     def label(self, solution: Solution, polarized: bool) -> dict[str, Any]:
