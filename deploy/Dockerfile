@@ -10,6 +10,8 @@ RUN useradd --create-home --uid 1000 lildask
 USER 1000
 WORKDIR /home/lildask
 ENV PATH=/opt/lildask/bin:$PATH NUMBA_CACHE_DIR=/home/lildask/.cache/numba
+# Keeps a chunk's freed memory for the next. See docs/deployment.md.
+ENV MALLOC_TOP_PAD_=67108864
 
 # The cache is keyed by CPU: a node of another kind compiles again at first use.
 RUN /opt/lildask/bin/python -m lildask.solver.warm_up

@@ -1,7 +1,9 @@
 """Start a local `distributed` cluster, or join one, and compute on it with a progress bar."""
 
+import ctypes
 import logging
 import os
+import platform
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -23,6 +25,8 @@ LOOPBACK = "127.0.0.1"
 #: The kernel and the codec release the GIL, but the rest of a task does not.
 THREADS_PER_PROCESS = 4
 _POLL = 0.05
+#: Bytes of freed memory that glibc keeps for the next chunk, and `mallopt`'s name for that.
+_TOP_PAD, _M_TOP_PAD = 2**26, -2
 _CONFIG = {
     # The profiler takes the GIL a hundred times a second.
     "distributed.worker.profile.enabled": False,
@@ -133,7 +137,15 @@ def connect(
             ) from None
 
 
+def _keep_freed_memory() -> None:
+    """Or each chunk's memory goes back to the system, to be faulted in again for the next."""
+    if platform.libc_ver()[0] == "glibc" and "MALLOC_TOP_PAD_" not in os.environ:
+        os.environ["MALLOC_TOP_PAD_"] = str(_TOP_PAD)  # for the workers' processes
+        ctypes.CDLL(None).mallopt(_M_TOP_PAD, _TOP_PAD)
+
+
 def _start(cores: int, log_level: int) -> Any:
+    _keep_freed_memory()
     processes = -(-cores // THREADS_PER_PROCESS)
     return distributed.LocalCluster(
         n_workers=processes,
