@@ -50,7 +50,7 @@ def main() -> None:
         for name in arguments.parts or PARTS:
             print(f"\n{name}", flush=True)
             for label, figure in PARTS[name](work, arguments.nside):
-                print(f"  {label:<62}{figure}", flush=True)
+                print(f"  {label:<64} {figure}", flush=True)
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ from lildask.io.chunks import ChunkFiles
 from lildask.io.location import Location
 from lildask.physics.instruments import instrument_bands
 
-ROUNDS = 3
+ROUNDS = 5
 
 
 class Cost(NamedTuple):
