@@ -38,7 +38,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", help=f"Default: all of {', '.join(PARTS)}.")
     parser.add_argument("--nside", type=int, default=2048, help="Of the runs on stores and files.")
     parser.add_argument(
-        "--work", type=Path, help="Keeps the inputs (25 GB at nside 2048) for reuse."
+        "--work", type=Path, help="Keeps the inputs (17 GB at nside 2048) for reuse."
     )
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(PARTS):
