@@ -11,8 +11,8 @@ import numpy as np
 
 import lildask
 from lildask import Model, component
-from tests import skies
-from tests.solver import spectra, test_search
+from tests.solver import test_search
+from tests.support import skies, spectra
 
 
 def pulls(errors):

@@ -10,7 +10,7 @@ import numpy as np
 
 import lildask
 from lildask import schema
-from lildask.analysis import channel_review
+from lildask.analysis.channels import review as channel_review
 
 SIZES = {"noise": 1e-3, "offset": 50e-6, "gain": 0.02}
 HEADINGS = {"noise": "1 mK more noise", "offset": "a 50 µK offset", "gain": "a 2% gain error"}

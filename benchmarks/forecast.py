@@ -15,7 +15,7 @@ import lildask
 from benchmarks.pipeline import fresh, run
 from lildask.forecasting import forecast
 from lildask.forecasting.summary import summarise
-from tests.forecasting import galaxies
+from tests.support import galaxies
 
 INDICES = ("dust_beta", "dust_temperature", "sync_beta")
 PATCHES = [(8, 8, 8), (32, 32, 32), (64, 8, 4), (64, 4, 2), (64, 0, 2), (32, 4, 2)]

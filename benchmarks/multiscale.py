@@ -12,14 +12,14 @@ import numpy as np
 
 import lildask
 from benchmarks import pipeline
+from lildask.compute.graph import Graph
 from lildask.separation.multiscale.filtering import Filter
-from lildask.separation.multiscale.graph import Graph
 from lildask.separation.multiscale.plan import make_plan
-from lildask.sphere import band_grids, harmonics
-from lildask.sphere.nodes import Nodes
+from lildask.sphere import harmonics, needlet_grids
+from lildask.sphere.needlet_grids import Nodes
 from lildask.sphere.sources import Cuts
-from tests import skies as plain
-from tests.multiscale import skies
+from tests.support import beamed_skies
+from tests.support import skies as plain
 
 #: Modes in a patch of the ILC. Fewer cancel more CMB by chance, and more adapt less to the Galaxy.
 ILC_MODES = (250, 500, 2000)
@@ -62,7 +62,7 @@ def _ilc_weights(count, moments):
 
 def clean_alm(values, clean):
     nside = hp.npix2nside(values.size)
-    return band_grids.analyse_sky(np.where(clean, values, 0).astype(np.float32), 2 * nside)[None]
+    return needlet_grids.analyse_sky(np.where(clean, values, 0).astype(np.float32), 2 * nside)[None]
 
 
 def describe_error(label, error, clean):
@@ -78,14 +78,14 @@ def describe_error(label, error, clean):
 
 
 def describe_pulls(label, fit, truth, clean, name="cmb"):
-    found = (skies.pulls(fit, truth, clean, side, name) for side in (1, 4, 16))
+    found = (beamed_skies.pulls(fit, truth, clean, side, name) for side in (1, 4, 16))
     figures = "; ".join(f"{p.mean(dtype=float):+.2f} ± {p.std(dtype=float):.2f}" for p in found)
     print(f"  {label}, (out − in)/σ of 1, 16 and 256 pixels: {figures}")
 
 
 def response_bins(nside):
     """Seven ranges of ℓ, up to where the output beam falls to 0.1."""
-    beam = skies.gaussian(skies.output_beam(nside), 2 * nside)
+    beam = beamed_skies.gaussian(beamed_skies.output_beam(nside), 2 * nside)
     return np.linspace(2, np.flatnonzero(beam > 0.1)[-1] + 1, 8).astype(int)
 
 
@@ -117,13 +117,13 @@ def compare(maps, multiscale, default, truth, clean, ilc_modes):
 def with_beams(work, nside):
     path = work / f"beams{nside}.zarr"
     if not path.exists():
-        sky = lildask.simulate(nside, bands=skies.scaled_bands(nside), beams=True)
+        sky = lildask.simulate(nside, bands=beamed_skies.scaled_bands(nside), beams=True)
         lildask.write(sky, path)
     return path
 
 
 def run_fit(work, nside, method):
-    beam = ["--fwhm", f"{skies.output_beam(nside)}arcmin"] * (method == "multiscale")
+    beam = ["--fwhm", f"{beamed_skies.output_beam(nside)}arcmin"] * (method == "multiscale")
     target = pipeline.fresh(work / f"{method}{nside}.zarr")
     return pipeline.run(
         "lildask", "fit", with_beams(work, nside), "--zarr", target, "--method", method, *beam
@@ -147,7 +147,7 @@ def own(options):
         if not (work / f"{method}{nside}.zarr").exists():
             print(f"  {method}: {run_fit(work, nside, method)}")
         fits.append(lildask.open_fit(work / f"{method}{nside}.zarr"))
-    clean = skies.own_clean(sky).values
+    clean = beamed_skies.own_clean(sky).values
     compare(sky, *fits, _at_output_beam(sky["true_cmb"]), clean, ILC_MODES[2:])
     for name in ("dust", "lowfreq", "co"):
         describe_pulls(name, fits[0], _at_output_beam(sky[f"true_{name}"]), clean, name)
@@ -156,20 +156,20 @@ def own(options):
 def _at_output_beam(truth):
     """`skies.at_output_beam`, in a tenth of the time."""
     nside = hp.npix2nside(truth.size)
-    more = np.sqrt(skies.output_beam(nside) ** 2 - truth.attrs["fwhm_arcmin"] ** 2)
-    window = skies.gaussian(more, 9 * nside // 4)
-    alm = band_grids.resized(band_grids.analyse_sky(truth.values, len(window) - 1), window)
+    more = np.sqrt(beamed_skies.output_beam(nside) ** 2 - truth.attrs["fwhm_arcmin"] ** 2)
+    window = beamed_skies.gaussian(more, 9 * nside // 4)
+    alm = needlet_grids.resized(needlet_grids.analyse_sky(truth.values, len(window) - 1), window)
     return harmonics.synthesise(alm[None], nside)[0]
 
 
 def pysm(options, ilc_modes=ILC_MODES, **changes):
-    nside, beam = SMALL_NSIDE, skies.output_beam(SMALL_NSIDE)
-    maps, cmb, clean = skies.pysm_sky(options.data, nside, seed=options.seed, **changes)
-    maps, truth = maps.compute(), skies.seen(cmb, beam, nside)
-    fit = skies.multiscale(maps)
+    nside, beam = SMALL_NSIDE, beamed_skies.output_beam(SMALL_NSIDE)
+    maps, cmb, clean = beamed_skies.pysm_sky(options.data, nside, seed=options.seed, **changes)
+    maps, truth = maps.compute(), beamed_skies.seen(cmb, beam, nside)
+    fit = beamed_skies.multiscale(maps)
     compare(maps, fit, lildask.fit(maps).compute(), truth, clean, ilc_modes)
     describe_pulls("multiscale, in the Galaxy", fit, truth, ~clean)
-    alone = np.array([skies.seen(cmb, b.fwhm, nside) for b in lildask.schema.bands_of(maps)])
+    alone = np.array([beamed_skies.seen(cmb, b.fwhm, nside) for b in lildask.schema.bands_of(maps)])
     passed = lildask.apply_weights(fit, maps, to=alone)["cmb"].values
     out, true = clean_alm(passed, clean), clean_alm(truth, clean)
     response = harmonics.cross_spectrum(out, true) / harmonics.cross_spectrum(true, true)
@@ -190,13 +190,18 @@ def deep(options):
 def sources(options):
     """A source of 0.1 K at 143 GHz, about 200 Jy at Planck's own beams."""
     nside = SMALL_NSIDE
-    sky, degrees = skies.own_sky(nside, seed=options.seed), skies.distance(nside, 100, 55)
-    bright = sky["signal"] + skies.radio_source(skies.scaled_bands(nside), degrees, 0.1)
+    sky, degrees = (
+        beamed_skies.own_sky(nside, seed=options.seed),
+        beamed_skies.distance(nside, 100, 55),
+    )
+    bright = sky["signal"] + beamed_skies.radio_source(
+        beamed_skies.scaled_bands(nside), degrees, 0.1
+    )
     without, found = (
         lildask.fit(maps, method="multiscale")["cmb"].values
         for maps in (sky, sky.assign(signal=bright.astype(np.float32)))
     )
-    widths = degrees * 60 / skies.output_beam(nside)
+    widths = degrees * 60 / beamed_skies.output_beam(nside)
     for near, far in ((0, 2), (2, 4), (4, 8), (8, 16), (16, 32), (32, 300)):
         change = (found - without)[(widths >= near) & (widths < far)]
         print(f"  {near} to {far} beams away, the CMB moves by {change.std() * 1e6:.2f} µK rms")

@@ -14,8 +14,7 @@ from benchmarks.pipeline import fresh, run, simulated
 from lildask.physics.cmb import cmb_spectra, tensor_spectra
 from lildask.physics.instruments import band_noise, instrument_bands
 from lildask.physics.presets import resolve_model
-from tests import processes
-from tests.solver import spectra
+from tests.support import processes, spectra
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 MODEL, INDICES = "dust-sync", ("dust_beta", "dust_temperature", "sync_beta")

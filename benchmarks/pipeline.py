@@ -25,10 +25,10 @@ import lildask
 from lildask import schema
 from lildask.compute import fusion
 from lildask.physics.instruments import instrument_bands
-from lildask.store import writing
-from lildask.store.layout import Layout
+from lildask.store import write
+from lildask.store.chunks import Layout
 from lildask.store.location import Location
-from lildask.store.resuming import whole_job
+from lildask.store.write import whole_job
 
 ROUNDS = 3
 
@@ -141,7 +141,7 @@ def graph(work, nside):
         fit = lildask.fit(schema.maps_dataset(arrays, instrument_bands("planck")[:7]))
         built = time.perf_counter() - began
         layout = Layout.of(fit)
-        (tasks,) = writing.write_tasks(layout, layout.files(Location("out")), whole_job(layout))
+        (tasks,) = write.write_tasks(layout, layout.files(Location("out")), whole_job(layout))
         with fusion.by_chunk():
             (tasks,) = dask.optimize(tasks)
         fused = time.perf_counter() - began

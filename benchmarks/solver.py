@@ -16,7 +16,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 import lildask
-from tests.skies import lil_pixel
+from tests.support.skies import lil_pixel
 
 NSIDE = 512
 ROUNDS = 11

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import settings
 
 import lildask
-from tests.holes import HOLES
+from tests.support.holes import HOLES
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")

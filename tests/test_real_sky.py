@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import lildask
-from tests import skies
-from tests.processes import run
+from tests.support import skies
+from tests.support.processes import run
 
 
 def test_the_command_fits_the_real_sky_close_to_smica(shared_data, tmp_path):

@@ -14,7 +14,7 @@ import lildask
 from lildask.cli import app
 from lildask.inputs.run_file import ChannelSettings, RunSettings
 from lildask.report.tables import spectrum_csv
-from tests import released
+from tests.support import released
 
 CALLS = [name for name in vars(released) if name[0] != "_"]
 CALLS += [

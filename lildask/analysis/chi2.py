@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from lildask import schema
-from lildask.analysis.distributions import (
+from lildask._typing import Floats
+from lildask.analysis.errors import (
     bin_coordinates,
     checked_edges,
     labelled,
@@ -17,10 +18,9 @@ from lildask.analysis.distributions import (
 )
 from lildask.compute import blocks
 from lildask.errors import LildaskError
-from lildask.inputs.operands import MapLike, kept
-from lildask.physics.constants import Floats
+from lildask.flags import Flag
+from lildask.inputs.single_maps import MapLike, kept
 from lildask.schema.multiscale import is_multiscale
-from lildask.solver.flags import Flag
 
 # The default bins are the leading bits of a float32: four to a factor of two, from 0.001 to 1e30.
 _SHIFT = 21

@@ -9,15 +9,16 @@ import numpy as np
 import xarray as xr
 
 from lildask import schema
+from lildask._typing import Array
 from lildask.compute import blocks
 from lildask.errors import LildaskError, LildaskWarning, unknown
-from lildask.inputs.operands import MapLike, as_map, mask_weights
+from lildask.inputs.single_maps import MapLike, as_map, mask_weights
 from lildask.physics.constants import mjy_per_rj, rj_per_cmb
 from lildask.physics.units import parse_brightness, parse_width
-from lildask.sphere import contours
+from lildask.sphere import masks
 from lildask.sphere.beams import gaussian_window
-from lildask.sphere.pixels import Array, pixel_size
-from lildask.sphere.taper import SHAPES, taper
+from lildask.sphere.masks import SHAPES, taper
+from lildask.sphere.pixels import pixel_size
 
 PAPER_THRESHOLDS = {"dust": "2 MJy/sr", "lowfreq": "600 uK_RJ", "cmb_sigma": "75 uK_CMB"}
 # A beam that is above this at the largest ℓ is no wider than a pixel, and would only ring.
@@ -170,7 +171,7 @@ def _within_limits(
     nside, chunk = schema.nside_for(allowed.size), allowed.chunksize[0]
     if not fwhm and sky_fraction is None:
         return blocks.per_chunk("limit-maps", partial(_pass, limits), allowed, *values, dtype=bool)
-    children = min((nside // contours.working_nside(nside, fwhm)) ** 2, chunk)
+    children = min((nside // masks.working_nside(nside, fwhm)) ** 2, chunk)
     shares = blocks.per_chunk(
         "average-maps",
         partial(_shares, limits, children),
@@ -180,7 +181,7 @@ def _within_limits(
     )
     whole = blocks.in_one_task(
         "find-contours",
-        contours.below_level,
+        masks.below_level,
         shares,
         allowed,
         fwhm,

@@ -11,11 +11,11 @@ from scipy import special
 from lildask import schema
 from lildask.analysis.chi2 import optional_components
 from lildask.compute import blocks
-from lildask.inputs.operands import kept
+from lildask.flags import Flag
+from lildask.inputs.single_maps import kept
 from lildask.physics.model import Component, faint_parameters
 from lildask.schema.multiscale import is_multiscale
 from lildask.schema.patches import shared_indices
-from lildask.solver.flags import Flag
 
 # A mean χ² passes within these factors of what is expected: σ is then right to a tenth.
 _MARGINS = (0.85, 1.15)

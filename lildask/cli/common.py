@@ -92,8 +92,8 @@ def cluster(scheduler: str | None, scheduler_file: Path | None, cores: int | Non
 
 def destination(target: str, dataset: Any, overwrite: bool, resume: bool = False) -> Any:
     """Where a store will go, checked before a cluster is started for it."""
-    from lildask.store.destination import check_destination
     from lildask.store.location import Location
+    from lildask.store.outputs import check_destination
 
     location = Location.of(target)
     check_destination(
@@ -113,7 +113,7 @@ def write(
     alongside: Any = None,
 ) -> Any:
     """Returns `alongside`, computed in the same pass, or None if some chunks were there already."""
-    from lildask.store.writing import write_store
+    from lildask.store.write import write_store
 
     switches = {"overwrite": overwrite, "resume": resume}
     computed, count, found = write_store(

@@ -28,7 +28,7 @@ def demo(
     """Simulate a small sky, fit it, and write a report."""
     import lildask
     from lildask.cli.judge import write_report
-    from lildask.store.export import check_output_file
+    from lildask.store.fits_export import check_output_file
 
     sky, html = lildask.simulate(_DEMO_NSIDE, seed=1), out / "report.html"
     stores = [

@@ -32,8 +32,8 @@ def export(
     cores: Cores = None,
 ) -> None:
     """Write a store as HEALPix FITS files."""
-    from lildask.store.export import plan_files, write_fits
-    from lildask.store.opening import open_store
+    from lildask.store.fits_export import plan_files, write_fits
+    from lildask.store.read import open_store
 
     dataset = open_store(store)
     with common.cluster(scheduler, scheduler_file, cores) as cluster:
@@ -51,9 +51,9 @@ def info(
     subtract_cib: SubtractCib = None,
 ) -> None:
     """Say what a store holds, or what `fit` would understand of its input."""
-    from lildask.inputs.opening import open_inputs
+    from lildask.inputs.maps import open_inputs
     from lildask.report.tables import channel_table, settings_table
-    from lildask.store.opening import holds_store, open_store
+    from lildask.store.read import holds_store, open_store
 
     if len(inputs) > 1 or not holds_store(inputs[0]):
         options: dict[str, Any] = {"instrument": instrument, "stokes": stokes, "nside": nside}
@@ -89,7 +89,7 @@ def ingest(
     cores: Cores = None,
 ) -> None:
     """Convert frequency maps to a maps store, in K_CMB and NESTED order."""
-    from lildask.inputs.opening import open_inputs
+    from lildask.inputs.maps import open_inputs
 
     maps, notes = open_inputs(
         inputs,

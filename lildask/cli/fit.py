@@ -111,8 +111,8 @@ def fit(
 ) -> None:
     """Separate the CMB and the foregrounds in every pixel."""
     started = time.monotonic()
-    from lildask.inputs.opening import open_inputs
-    from lildask.separation import fitting
+    from lildask.inputs.maps import open_inputs
+    from lildask.separation import fit
 
     if threshold is not None and select is False:
         raise LildaskError("--threshold has no effect with --no-select. Give one of them.")
@@ -130,7 +130,7 @@ def fit(
         for_fit=settings,
     )
     common.print_channels(maps, notes)
-    planned = fitting.fit(maps, **settings)
+    planned = fit.fit(maps, **settings)
     location = common.destination(zarr, planned, overwrite, resume)
     with common.cluster(scheduler, scheduler_file, cores) as cluster:
         run_fit(cluster, planned, location, overwrite, resume, started)

@@ -116,8 +116,8 @@ def _plan(inputs: list[str], source: dict[str, Any], options: dict[str, Any]) ->
 
 
 def _open(inputs: list[str], instrument: str | None, nside: int | None) -> Any:
-    from lildask.inputs.opening import open_inputs
-    from lildask.store.opening import holds_store
+    from lildask.inputs.maps import open_inputs
+    from lildask.store.read import holds_store
 
     # A store has its own Stokes parameters, and the forecast says if they are not Q and U.
     stokes = None if holds_store(inputs[0]) else "QU"

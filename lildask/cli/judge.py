@@ -61,7 +61,7 @@ def compare(
 ) -> None:
     """Print how far a fit is from a truth, another fit or a FITS map."""
     import lildask
-    from lildask.inputs.operands import beyond_latitude, kept
+    from lildask.inputs.single_maps import beyond_latitude, kept
     from lildask.report.tables import describe_errors, in_display_unit
 
     a, b = (open_operand(path, unit, column, ordering) for path in (first, second))
@@ -115,7 +115,7 @@ def report(
 ) -> None:
     """Write one self-contained HTML page by which to judge a fit."""
     import lildask
-    from lildask.store.export import check_output_file
+    from lildask.store.fits_export import check_output_file
 
     fitted, known = lildask.open_fit(store), lildask.open_maps(truth) if truth else None
     data = _open_fitted(fitted, maps, instrument, known)
@@ -176,7 +176,7 @@ def pixel(
     """Print one pixel's data, fitted components, residuals, parameters and flags."""
     import lildask
     from lildask.report.pixel import describe_pixel, draw_pixel, pixel_table, read_pixel
-    from lildask.store.export import check_output_file
+    from lildask.store.fits_export import check_output_file
 
     if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise LildaskError(f"--plot must end in .png, .pdf or .svg, not {plot.name}.")

@@ -31,8 +31,8 @@ def open_operand(
     path: str, unit: str | None, column: str | None, ordering: str | None, stokes: str | None = None
 ) -> Any:
     """The options serve all of a command's files, so they only fill what a file leaves open."""
-    from lildask.inputs.operands import as_map
-    from lildask.store.opening import holds_store, open_store
+    from lildask.inputs.single_maps import as_map
+    from lildask.store.read import holds_store, open_store
 
     if holds_store(path):
         return open_store(path)
@@ -42,8 +42,8 @@ def open_operand(
 
 
 def open_mask(path: str | None, column: str | None, ordering: str | None) -> Any:
-    from lildask.inputs.operands import mask_dataset
-    from lildask.store.opening import holds_store, open_store
+    from lildask.inputs.single_maps import mask_dataset
+    from lildask.store.read import holds_store, open_store
 
     if path and holds_store(path):
         return open_store(path, "mask")
@@ -51,8 +51,8 @@ def open_mask(path: str | None, column: str | None, ordering: str | None) -> Any
 
 
 def check_reach(*opened: Any) -> None:
-    from lildask.store import reach
+    from lildask.store import worker_access
 
-    reach.check_reach(
+    worker_access.check_reach(
         [path for item in opened if item is not None for path in item.attrs.get("sources", ())]
     )

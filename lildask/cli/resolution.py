@@ -30,7 +30,7 @@ def degrade(
 ) -> None:
     """Average a fit, maps or a mask down to larger pixels."""
     import lildask
-    from lildask.store.opening import open_store
+    from lildask.store.read import open_store
 
     coarse = lildask.degrade(open_store(store), nside=nside)
     location = common.destination(zarr, coarse, overwrite)
@@ -62,7 +62,7 @@ def rebeam(
 ) -> None:
     """Smooth or sharpen channels to a common beam."""
     import lildask
-    from lildask.inputs.opening import open_inputs
+    from lildask.inputs.maps import open_inputs
 
     maps, notes = open_inputs(
         inputs, instrument=instrument, stokes=stokes, subtract_cib=subtract_cib

@@ -55,7 +55,7 @@ def simulate(
 ) -> None:
     """Make a sky as an instrument would see it, with its truth."""
     import lildask
-    from lildask.store.export import plan_files, write_fits
+    from lildask.store.fits_export import plan_files, write_fits
 
     if not (zarr or fits):
         raise LildaskError("Say where the sky goes, with --zarr, --fits or both.")

@@ -149,7 +149,7 @@ def spectrum(
     from lildask.inputs.spellings import parse_stokes
     from lildask.inputs.tables import read_window
     from lildask.report.tables import spectrum_csv
-    from lildask.store.export import check_output_file
+    from lildask.store.fits_export import check_output_file
 
     if fwhm and beam:
         raise LildaskError("Give either --fwhm or --beam, not both.")

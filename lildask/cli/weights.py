@@ -33,7 +33,7 @@ def apply_weights(
 ) -> None:
     """Pass other maps of the same channels through the linear weights that a fit found."""
     import lildask
-    from lildask.inputs.opening import open_inputs
+    from lildask.inputs.maps import open_inputs
     from lildask.inputs.sources import is_store
     from lildask.separation import weights
 

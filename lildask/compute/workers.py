@@ -3,7 +3,10 @@
 import asyncio
 import sys
 from collections.abc import Callable
+from functools import cache
 from typing import Any
+
+import numpy as np
 
 from lildask._version import __version__
 from lildask.errors import LildaskError
@@ -59,3 +62,16 @@ def _version_probe() -> Callable[[], str | None]:
         return getattr(lildask, "__version__", None)
 
     return installed
+
+
+#: Bytes: just under the largest block from which glibc's malloc learns.
+_LARGE_BLOCK = 31 * 2**20
+
+
+@cache
+def reuse_freed_memory() -> None:
+    """Once it has freed a large block, glibc keeps up to twice that much for later use.
+
+    Any program that makes a large array has this effect. It changes no setting.
+    """
+    np.empty(_LARGE_BLOCK, np.uint8)

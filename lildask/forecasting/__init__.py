@@ -11,11 +11,11 @@ from lildask import schema
 from lildask._version import __version__
 from lildask.errors import LildaskError
 from lildask.forecasting import planning, tasks
-from lildask.inputs.operands import MapLike
+from lildask.inputs.single_maps import MapLike
 from lildask.physics.model import Model
 from lildask.schema.noise import knees_of
 from lildask.store.location import PathLike
-from lildask.store.opening import open_store
+from lildask.store.read import open_store
 
 
 def forecast(

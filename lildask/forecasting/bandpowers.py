@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lildask._typing import Array, Floats
 from lildask.errors import LildaskError
-from lildask.physics.constants import Floats
 from lildask.sphere import coupling, harmonics
-from lildask.sphere.pixels import Array, nside_of_map
-from lildask.sphere.weighting import Weighting, spin_norm
+from lildask.sphere.coupling import Weighting, spin_norm
+from lildask.sphere.pixels import nside_of_map
 
 _WORST_CONDITION = 1e8
 

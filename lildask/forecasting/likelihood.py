@@ -9,11 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lildask._typing import Array, Floats
 from lildask.errors import LildaskError
 from lildask.forecasting.pipeline import Pipeline, Simulation
 from lildask.physics.cmb import cmb_spectra, tensor_spectra
-from lildask.physics.constants import Floats
-from lildask.sphere.pixels import Array
 
 #: Where the estimate starts on a small sky, which is a ground-based experiment's.
 SMALL_SKY_LMIN = 30

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lildask.physics.constants import Floats
-from lildask.simulation.draws import standard_normal
+from lildask._typing import Array, Floats
+from lildask.simulation.noise import standard_normal
 from lildask.simulation.sky import apply_window
 from lildask.sphere import harmonics
 from lildask.sphere.beams import fill_holes
-from lildask.sphere.pixels import Array, nside_of_map
+from lildask.sphere.pixels import nside_of_map
 
 # Noise counts as even if its variance changes by less than this share.
 _EVEN = 1e-4

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lildask._typing import Array, Floats
 from lildask.errors import LildaskError
 from lildask.forecasting.bandpowers import Binning, BModes
 from lildask.forecasting.observing import Channels, Noise, draw_alm
@@ -12,10 +13,9 @@ from lildask.forecasting.scales import Scales
 from lildask.forecasting.searching import Search
 from lildask.physics.bands import Band
 from lildask.physics.cmb import cmb_spectra, tensor_spectra
-from lildask.physics.constants import Floats
 from lildask.physics.model import Model
 from lildask.sphere import harmonics
-from lildask.sphere.pixels import Array, nside_of_map
+from lildask.sphere.pixels import nside_of_map
 
 # The random streams of one seed.
 _REALIZATIONS, _SIMULATIONS, _VARIANCES = 5, 6, 7

@@ -11,13 +11,14 @@ from dask.base import tokenize
 from numpy.typing import ArrayLike
 
 from lildask import schema
+from lildask._typing import Array
 from lildask._version import __version__
 from lildask.errors import LildaskError, LildaskWarning, unknown
 from lildask.forecasting.bandpowers import bin_edges
 from lildask.forecasting.likelihood import SMALL_SKY_LMIN
 from lildask.forecasting.observing import Channels
 from lildask.forecasting.pipeline import Design
-from lildask.inputs.operands import in_memory, mask_weights
+from lildask.inputs.single_maps import in_memory, mask_weights
 from lildask.physics.cmb import check_r
 from lildask.physics.instruments import instrument_bands
 from lildask.physics.laws import Blackbody
@@ -29,9 +30,9 @@ from lildask.separation.arrays import ArrayFitter
 from lildask.separation.settings import sources_of
 from lildask.simulation import simulate
 from lildask.simulation.noise import check_seed, choose_knees
-from lildask.sphere.master import Bins
-from lildask.sphere.pixels import Array, directions, pixel_size
-from lildask.sphere.weighting import Weighting
+from lildask.sphere.coupling import Weighting
+from lildask.sphere.pixels import directions, pixel_size
+from lildask.sphere.pseudo_cl import Bins
 
 _DEFAULTS: dict[str, Any] = {"r": 0.0, "realizations": 100, "seed": 0, "marginalize": False}
 _DEFAULTS |= {"bin_width": 10, "noise_simulations": 40}

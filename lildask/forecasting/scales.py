@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lildask.physics.constants import Floats
+from lildask._typing import Floats
 
 # Each mixture costs a transform, and is taken only while σ(r) has this share left to gain.
 _WORTHWHILE = 0.005

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from lildask._typing import Array, Floats
 from lildask.forecasting.observing import Noise
-from lildask.physics.constants import Floats
 from lildask.sphere import harmonics
-from lildask.sphere.pixels import Array, nside_of_map
+from lildask.sphere.pixels import nside_of_map
 
 # Scales are passed over where the noise is this many times its least.
 _TOO_RED = 4.0

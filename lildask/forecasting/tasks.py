@@ -7,13 +7,12 @@ import numpy as np
 import xarray as xr
 from dask import delayed
 
+from lildask._typing import Array, Floats
 from lildask.errors import LildaskError
 from lildask.forecasting.likelihood import Likelihood, calibrate
 from lildask.forecasting.pipeline import Design, Pipeline
 from lildask.forecasting.planning import Plan
-from lildask.physics.constants import Floats
 from lildask.solver.observations import is_valid
-from lildask.sphere.pixels import Array
 
 _POWER = "K_CMB^2"
 #: Of each realization, in the order of `Pipeline.realization`.

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from lildask._typing import Array
 from lildask.errors import LildaskError
-from lildask.formats.fits_header import Column, FitsTable
+from lildask.formats.fits import Column, FitsTable
 from lildask.formats.unpacking import unpacked
-from lildask.sphere.ordering import spread
-from lildask.sphere.pixels import Array, nest_to_ring, ring_to_nest
+from lildask.sphere.pixels import nest_to_ring, ring_to_nest, spread
 
 # A partial sky's rows are located for each of at most this many patches.
 _PATCHES = 12 * 4**4

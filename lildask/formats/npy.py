@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from lildask.errors import LildaskError
-from lildask.formats.fits_header import Column, FitsTable, read_header
+from lildask.formats.fits import Column, FitsTable, read_header
 from lildask.schema import nside_for
 
 _NAMES = {1: ("MAP",), 2: ("Q", "U"), 3: ("I", "Q", "U")}

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from lildask.errors import LildaskError
-from lildask.formats.fits_header import FitsTable, is_fits
+from lildask.formats.fits import FitsTable, is_fits
 from lildask.inputs.statements import parsed
 from lildask.physics.bands import Band
 from lildask.physics.instruments import WMAP_SIGMA0, find_band, instrument_bands
-from lildask.store.export import exported_channel
+from lildask.store.fits_export import exported_channel
 
 _PLANCK_BANDS = "0?30|0?44|0?70|100|143|217|353|545|857"
 _PLANCK = re.compile(rf"(?:[lh]fi_(?:sky|sim)map_|npipe\w*?_)({_PLANCK_BANDS})(?!\d)")

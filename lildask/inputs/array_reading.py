@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from lildask import schema
+from lildask._typing import Array
 from lildask.compute import blocks
 from lildask.errors import LildaskError
 from lildask.inputs import plausibility
@@ -18,7 +19,6 @@ from lildask.inputs.reading import Channel, labelled, named_rows, read_hits, rea
 from lildask.inputs.recipes import MapRecipe, row_count
 from lildask.physics.bands import Band
 from lildask.solver.observations import ABSURD
-from lildask.sphere.pixels import Array
 
 
 def lazy_maps_of_arrays(channels: Sequence[Channel]) -> xr.Dataset:

@@ -16,10 +16,10 @@ from lildask.inputs.channels import offsets_of
 from lildask.inputs.door import admit
 from lildask.inputs.layers import ArrayPixels, Layer
 from lildask.inputs.noise import find_knee, kelvin
-from lildask.inputs.operands import enter
 from lildask.inputs.reading import Channel
 from lildask.inputs.recipes import MapRecipe, Noise, even_noise, noise_from_entry, to_cmb
 from lildask.inputs.shapes import Stack, per_channel, signal_stack, stack_like
+from lildask.inputs.single_maps import enter
 from lildask.inputs.sources import PIXEL_AXES
 from lildask.inputs.spellings import parse_stokes
 from lildask.inputs.statements import Entry, Said, parsed

@@ -25,7 +25,7 @@ from lildask.physics.instruments import find_band
 from lildask.physics.units import parse_angle, parse_brightness, parse_frequency, parse_width
 from lildask.schema.noise import History
 from lildask.sphere.pixels import galactic_direction
-from lildask.store.export import exported_channel
+from lildask.store.fits_export import exported_channel
 
 # A run file speaks of one channel, so its word is taken before a header's.
 _CORRECTIONS = ("unit", "ordering", "frame", "polcconv")

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from lildask.errors import LildaskError, LildaskWarning, unknown
-from lildask.formats.fits_header import bare
+from lildask.formats.fits import bare
 from lildask.inputs.sources import Field, Source
 from lildask.physics.units import parse_noise_unit
 

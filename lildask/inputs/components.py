@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lildask.formats.numbers import NumberTable
+from lildask.formats.tables import NumberTable
 from lildask.inputs.tables import law_in, read_law
 from lildask.physics import model_spec
 from lildask.physics.model import Component

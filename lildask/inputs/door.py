@@ -18,7 +18,7 @@ from lildask.inputs.spellings import parse_frame, parse_ordering, parse_polcconv
 from lildask.inputs.statements import Entry, Problems, Role, Said, collecting, parsed, warn
 from lildask.physics.units import Unit, parse_unit
 from lildask.solver.observations import ABSURD
-from lildask.sphere.ordering import looks_reordered
+from lildask.sphere.pixels import looks_reordered
 
 _PARSERS = {"ordering": parse_ordering, "frame": parse_frame, "polcconv": parse_polcconv}
 

@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from lildask.errors import LildaskError
-from lildask.formats.fits_header import NotHealpix, is_fits, read_header
+from lildask.formats.fits import NotHealpix, is_fits, read_header
 from lildask.inputs.archive import EXPORTED, HALVES, Identity, band_name, identify, is_archive
 from lildask.inputs.run_file import ChannelSettings
 from lildask.physics.instruments import instrument_bands

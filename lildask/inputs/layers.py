@@ -11,12 +11,11 @@ import numpy as np
 from dask.base import tokenize
 
 from lildask import schema
+from lildask._typing import Array
 from lildask.compute import blocks
-from lildask.formats.fits_header import Column
+from lildask.formats.fits import Column
 from lildask.formats.fits_pixels import SkyFile
-from lildask.sphere.missing import BEYOND_ANY_SKY, blanked
-from lildask.sphere.ordering import spread
-from lildask.sphere.pixels import Array, nest_to_ring, to_nest
+from lildask.sphere.pixels import BEYOND_ANY_SKY, blanked, nest_to_ring, spread, to_nest
 
 SAMPLE_SIZE = 3072
 

@@ -7,7 +7,7 @@ from functools import cached_property
 from pathlib import Path
 
 from lildask.errors import LildaskError
-from lildask.formats.fits_header import next_table
+from lildask.formats.fits import next_table
 from lildask.formats.npy import read_map_header
 from lildask.inputs import archive, columns
 from lildask.inputs.door import admit

@@ -5,11 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from lildask._typing import Array
 from lildask.errors import LildaskError, LildaskWarning
 from lildask.inputs.recipes import MapRecipe
 from lildask.physics.bands import Band
 from lildask.physics.constants import SOLAR_DIPOLE
-from lildask.sphere.pixels import Array, directions, galactic_direction
+from lildask.sphere.pixels import directions, galactic_direction
 
 _FEWEST = 40
 # The scatter of any real sky, in K_CMB up to 400 GHz and in MJy/sr above. A slip of the prefix

@@ -10,13 +10,13 @@ import numpy as np
 import xarray as xr
 
 from lildask import schema
+from lildask._typing import Array
 from lildask.compute import blocks
 from lildask.errors import LildaskWarning
 from lildask.inputs.layers import token_of
 from lildask.inputs.recipes import MapRecipe, row_count
 from lildask.physics.bands import Band
 from lildask.schema.noise import History, histories_of, observed_at, with_histories, with_knees
-from lildask.sphere.pixels import Array
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from lildask._typing import Array
 from lildask.inputs.layers import Layer
 from lildask.inputs.statements import Entry
 from lildask.physics.bands import Band
 from lildask.physics.units import Unit
 from lildask.solver.observations import ABSURD
-from lildask.sphere.pixels import Array, directions
+from lildask.sphere.pixels import directions
 
 
 @dataclass(frozen=True)

@@ -5,20 +5,20 @@ from typing import Any
 
 import xarray as xr
 
-from lildask.inputs.operands import as_it_is
+from lildask.inputs.single_maps import as_it_is
 from lildask.inputs.sources import PIXEL_AXES, is_store, statements
 from lildask.inputs.spellings import parse_ordering
-from lildask.resolution import degrading
-from lildask.store.opening import open_store
+from lildask.resolution.degrade import datasets
+from lildask.store.read import open_store
 
 
 def degrade(data: Any, *, nside: int) -> Any:
     if not isinstance(data, xr.Dataset) and not _is_laid_out(data):
         data = open_store(data) if _is_stored(data) else as_it_is(data)
-    return degrading.degrade(data, nside=nside)
+    return datasets.degrade(data, nside=nside)
 
 
-degrade.__doc__ = degrading.degrade.__doc__
+degrade.__doc__ = datasets.degrade.__doc__
 
 
 def _is_stored(given: Any) -> bool:

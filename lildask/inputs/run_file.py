@@ -12,7 +12,7 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
 from lildask.errors import LildaskError, unknown
-from lildask.formats.text import read_text
+from lildask.formats.tables import read_text
 from lildask.inputs.tables import read_law
 from lildask.physics.model import Model
 from lildask.physics.model_spec import component_from_table

@@ -13,10 +13,10 @@ import xarray as xr
 
 from lildask import schema
 from lildask.errors import LildaskError, unknown
-from lildask.formats.fits_header import FitsTable, checked_nside, read_header
+from lildask.formats.fits import FitsTable, checked_nside, read_header
 from lildask.formats.fits_pixels import SkyFile, open_sky_file
 from lildask.inputs.layers import ArrayPixels, FilePixels, Pixels
-from lildask.store.opening import holds_store, open_store
+from lildask.store.read import holds_store, open_store
 
 is_store = holds_store
 

@@ -1,7 +1,7 @@
 """Orderings, frames and polarization conventions, as headers and people spell them."""
 
 from lildask.errors import LildaskError
-from lildask.formats.fits_header import bare
+from lildask.formats.fits import bare
 
 _FRAMES = {
     "galactic": ("g", "gal", "galactic"),

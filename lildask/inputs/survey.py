@@ -15,9 +15,9 @@ from lildask.inputs import plausibility
 from lildask.inputs.archive import is_archive
 from lildask.inputs.channels import find_channel_band, plan_channel
 from lildask.inputs.folders import LOOKALIKE, discover
-from lildask.inputs.operands import as_parameter
 from lildask.inputs.reading import Channel
 from lildask.inputs.run_file import ChannelSettings, RunFile, RunSettings, read_run_file
+from lildask.inputs.single_maps import as_parameter
 from lildask.inputs.spellings import parse_stokes as parse_stokes
 from lildask.inputs.statements import collecting
 from lildask.physics.bands import Band

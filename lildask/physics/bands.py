@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lildask._typing import Floats
 from lildask.errors import LildaskError
-from lildask.physics.constants import LIGHT_SPEED, LINES, Floats, mjy_per_rj, rj_per_cmb
+from lildask.physics.constants import LIGHT_SPEED, LINES, mjy_per_rj, rj_per_cmb
 
 QUADRATURE_NODES = 24
 # A line is seen only where the transmission is above this share of its peak.

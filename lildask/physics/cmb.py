@@ -5,8 +5,8 @@ from importlib.resources import files
 
 import numpy as np
 
+from lildask._typing import Floats
 from lildask.errors import LildaskError
-from lildask.physics.constants import Floats
 
 #: The rows of every array of spectra, in healpy's order.
 SPECTRA = ("TT", "EE", "BB", "TE")

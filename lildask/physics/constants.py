@@ -1,9 +1,9 @@
 """Physical constants, and the blackbody functions built from them. Frequencies are in GHz."""
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-Floats = NDArray[np.float64]
+from lildask._typing import Floats
 
 # Exact in the SI.
 PLANCK = 6.62607015e-34

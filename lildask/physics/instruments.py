@@ -8,9 +8,9 @@ from importlib.resources import files
 
 import numpy as np
 
+from lildask._typing import Floats
 from lildask.errors import LildaskError, unknown
 from lildask.physics.bands import Band
-from lildask.physics.constants import Floats
 from lildask.physics.units import parse_frequency
 
 INSTRUMENTS = (

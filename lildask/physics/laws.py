@@ -7,10 +7,11 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lildask._typing import Floats
 from lildask.errors import LildaskError
 from lildask.physics import series
 from lildask.physics.bands import Band
-from lildask.physics.constants import KELVIN_PER_GHZ, T_CMB, Floats, rj_per_cmb
+from lildask.physics.constants import KELVIN_PER_GHZ, T_CMB, rj_per_cmb
 
 
 def thermal_sz(frequency: Floats) -> Floats:

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lildask._typing import Floats
 from lildask.errors import LildaskError
 from lildask.physics import series
 from lildask.physics.bands import Band
-from lildask.physics.constants import Floats
 from lildask.physics.laws import Law
 
 # A rule's "30 GHz" means the band whose frequency is nearest, if within this share.

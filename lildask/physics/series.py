@@ -12,8 +12,8 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 
+from lildask._typing import Floats
 from lildask.errors import LildaskError
-from lildask.physics.constants import Floats
 
 #: A series is checked to be this close to its law, as a share of the law: below float32 rounding.
 TOLERANCE = 1e-8

@@ -8,9 +8,10 @@ from typing import Any, Literal
 
 import numpy as np
 
+from lildask._typing import Floats
 from lildask.errors import LildaskError
 from lildask.physics.bands import Band
-from lildask.physics.constants import GHZ_PER_INVERSE_CM, LIGHT_SPEED, Floats
+from lildask.physics.constants import GHZ_PER_INVERSE_CM, LIGHT_SPEED
 
 _PREFIXES = {
     "": 1.0,

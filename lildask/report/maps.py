@@ -13,7 +13,7 @@ from matplotlib import patches, ticker
 from lildask import schema
 from lildask.analysis.thumbnails import averaged
 from lildask.errors import LildaskError, LildaskWarning
-from lildask.inputs.operands import MapLike, as_map
+from lildask.inputs.single_maps import MapLike, as_map
 from lildask.physics.units import parse_width
 from lildask.report import canvas
 from lildask.report.colours import MISSING, Colours, check_style, choose_colours, tick_text

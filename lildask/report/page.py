@@ -8,19 +8,19 @@ import numpy as np
 import xarray as xr
 
 from lildask import schema
-from lildask.analysis.channel_model import fitted_channels
-from lildask.analysis.digest import Compute, digest, is_degraded
+from lildask.analysis.channels.model import fitted_channels
 from lildask.compute.fusion import by_chunk
 from lildask.errors import LildaskError
-from lildask.inputs.opening import open_maps
-from lildask.inputs.operands import MapLike
+from lildask.inputs.maps import open_maps
+from lildask.inputs.single_maps import MapLike
 from lildask.physics.units import parse_width
 from lildask.report import html
+from lildask.report.reductions import Compute, digest, is_degraded
 from lildask.report.sections import sections
 from lildask.report.tables import Table, channel_table, settings_table
 from lildask.report.verdicts import Verdict, verdicts
 from lildask.schema import multiscale
-from lildask.store.opening import holds_store
+from lildask.store.read import holds_store
 
 #: Finer maps are averaged to this: the page's images have no more points.
 DRAWN_NSIDE = 256

@@ -13,15 +13,15 @@ from matplotlib import ticker
 from mpl_toolkits.axes_grid1 import make_axes_locatable
 
 from lildask import schema
-from lildask.analysis.channel_model import Pixels, channel_model
+from lildask._typing import Floats
+from lildask.analysis.channels.model import Pixels, channel_model
 from lildask.errors import LildaskError, LildaskWarning
-from lildask.physics.constants import Floats
+from lildask.flags import Flag
 from lildask.report import canvas
 from lildask.report.colours import tick_text
 from lildask.report.maps import check_position
 from lildask.report.tables import Table, display_unit
 from lildask.schema import patches
-from lildask.solver.flags import Flag
 from lildask.solver.observations import is_valid
 from lildask.sphere.projection import pixel_at, position_of
 

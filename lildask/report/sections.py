@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from lildask import schema
-from lildask.analysis import channel_review
-from lildask.analysis.digest import is_degraded
-from lildask.inputs.operands import HIGH_LATITUDE
-from lildask.report import figures, html, pictures
+from lildask.analysis.channels import review as channel_review
+from lildask.inputs.single_maps import HIGH_LATITUDE
+from lildask.report import curves, html, pictures
+from lildask.report.reductions import is_degraded
 from lildask.report.tables import display_unit
 from lildask.report.verdicts import residual_table
 from lildask.schema import multiscale, patches
@@ -117,7 +117,7 @@ def _goodness(fit: xr.Dataset, found: Found, has_own_mask: bool) -> Section:
     if "histogram" in found:
         # A picture for each model, so that a phone can show them one above the other.
         for name in found["histogram"]["model"].values:
-            figure = figures.plot_chi2_histogram(found["histogram"].sel(model=[name]))
+            figure = curves.plot_chi2_histogram(found["histogram"].sel(model=[name]))
             images.append(html.image(f"χ² histogram, {name}", figure))
     return {"title": "Goodness of fit", "text": text, "images": images}
 
@@ -152,7 +152,7 @@ def _channels(fit: xr.Dataset, found: Found) -> Section:
 
 def _pdfs(found: Found, kind: str, title: str) -> list[Any]:
     return [
-        html.image(f"{name}: {title}", figures.plot_error_pdf(pdfs, title=f"{name}: {title}"))
+        html.image(f"{name}: {title}", curves.plot_error_pdf(pdfs, title=f"{name}: {title}"))
         for name, pdfs in _of_kind(found, kind).items()
     ]
 
@@ -186,7 +186,7 @@ def _truth(fit: xr.Dataset, found: Found) -> Section:
 def _halves(fit: xr.Dataset, found: Found) -> Section:
     images = _pdfs(found, "halves", "half-difference / σ")
     if "spectra" in found:
-        images.append(html.image("Power spectra", figures.plot_spectrum(found["spectra"])))
+        images.append(html.image("Power spectra", curves.plot_spectrum(found["spectra"])))
     text = "This tests the noise alone: an error that both halves share cancels."
     if _selects(fit):
         text += " An optional component that only one half selects gives a hump on each side."

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from lildask.analysis.channel_faults import KINDS, Finding
-from lildask.analysis.channel_review import Review
-from lildask.analysis.digest import is_degraded
+from lildask.analysis.channels.faults import KINDS, Finding
+from lildask.analysis.channels.review import Review
 from lildask.analysis.summary import judge_chi2
-from lildask.inputs.operands import HIGH_LATITUDE
+from lildask.inputs.single_maps import HIGH_LATITUDE
+from lildask.report.reductions import is_degraded
 from lildask.report.tables import Table, describe_errors
-from lildask.resolution.caveats import unequal_beams_caveat
+from lildask.resolution.degrade.datasets import unequal_beams_caveat
 from lildask.schema.multiscale import is_multiscale
 from lildask.schema.patches import shared_indices
 

@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from lildask import schema
+from lildask._typing import Floats
 from lildask.errors import LildaskError
 from lildask.physics.bands import Band
-from lildask.physics.constants import Floats
 from lildask.schema.noise import History, histories_of
 from lildask.sphere import beams, correlation
 

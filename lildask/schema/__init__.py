@@ -10,17 +10,17 @@ import xarray as xr
 
 from lildask._version import __version__
 from lildask.errors import LildaskError, LildaskWarning
+from lildask.flags import Flag
 from lildask.physics.bands import Band
 from lildask.physics.model import Model
 from lildask.physics.presets import resolve_model
-from lildask.schema.sky import check_whole_sky as check_whole_sky
-from lildask.schema.sky import chunk_by_patch as chunk_by_patch
-from lildask.schema.sky import default_chunk as default_chunk
-from lildask.schema.sky import lazily as lazily
-from lildask.schema.sky import nside_for as nside_for
-from lildask.schema.sky import nside_of as nside_of
-from lildask.schema.sky import with_nside as with_nside
-from lildask.solver.flags import Flag
+from lildask.schema.grid import check_whole_sky as check_whole_sky
+from lildask.schema.grid import chunk_by_patch as chunk_by_patch
+from lildask.schema.grid import default_chunk as default_chunk
+from lildask.schema.grid import lazily as lazily
+from lildask.schema.grid import nside_for as nside_for
+from lildask.schema.grid import nside_of as nside_of
+from lildask.schema.grid import with_nside as with_nside
 
 FORMAT_VERSION = 2
 MAX_NSIDE = 16384

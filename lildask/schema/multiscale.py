@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 
 from lildask import schema
-from lildask.physics.constants import Floats
+from lildask._typing import Floats
 from lildask.physics.model import Model
 from lildask.sphere.beams import gaussian_window
 from lildask.sphere.needlets import fade

@@ -13,8 +13,8 @@ import numpy as np
 import xarray as xr
 
 from lildask import schema
+from lildask._typing import Floats
 from lildask.errors import LildaskError, LildaskWarning
-from lildask.physics.constants import Floats
 from lildask.physics.instruments import find_band, knee_shape
 from lildask.sphere.beams import gaussian_window
 from lildask.sphere.correlation import NoiseSpectrum

@@ -10,6 +10,7 @@ import xarray as xr
 from dask.base import tokenize
 
 from lildask import schema
+from lildask._typing import Array
 from lildask.errors import LildaskError
 from lildask.physics.model import Model
 from lildask.physics.presets import choose_model
@@ -18,7 +19,7 @@ from lildask.separation.plan import Plan, as_chunk, by_component
 from lildask.separation.preparing import prepare
 from lildask.separation.settings import fit_settings
 from lildask.separation.weights import weights_in
-from lildask.solver.solve import Array, find_regimes
+from lildask.solver.solve import find_regimes
 
 _DATA = ("signal", "variance", "qu_covariance")
 

@@ -17,7 +17,7 @@ from dask.blockwise import BlockIndex, blockwise
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 
-from lildask.store.opening import task_word
+from lildask.store.read import task_word
 
 
 class _Whole:

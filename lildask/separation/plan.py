@@ -13,14 +13,15 @@ from typing import Any
 import numpy as np
 
 from lildask import schema
+from lildask._typing import Array
 from lildask.physics.model import Model
 from lildask.schema import patches
 from lildask.solver.observations import Chunk
+from lildask.solver.patches.cells import Sharing
+from lildask.solver.patches.pixels import SharedSolution
+from lildask.solver.patches.search import fit_patches
 from lildask.solver.problem import Problem
-from lildask.solver.shared.cells import Sharing
-from lildask.solver.shared.pixels import SharedSolution
-from lildask.solver.shared.search import fit_patches
-from lildask.solver.solve import SKIPPED, Array, Solution, find_regimes, solve
+from lildask.solver.solve import SKIPPED, Solution, find_regimes, solve
 
 Block = Mapping[str, Any]
 SPLITS = ["split_signal", "split_variance"]

@@ -13,9 +13,9 @@ from lildask.errors import LildaskWarning
 from lildask.schema import patches
 from lildask.separation.plan import as_chunk, share
 from lildask.separation.preparing import solver_inputs
+from lildask.solver.patches.cells import Sharing, lay_out
+from lildask.solver.patches.pixels import Pixels
 from lildask.solver.problem import Problem, build_problem
-from lildask.solver.shared.cells import Sharing, lay_out
-from lildask.solver.shared.pixels import Pixels
 from lildask.solver.solve import find_regimes
 
 

@@ -11,7 +11,7 @@ import xarray as xr
 
 from lildask import schema
 from lildask.errors import LildaskError, unknown
-from lildask.inputs.operands import as_labels, mask_weights
+from lildask.inputs.single_maps import as_labels, mask_weights
 from lildask.physics.model import Model
 from lildask.schema import patches
 from lildask.solver.problem import METHODS

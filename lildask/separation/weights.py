@@ -14,7 +14,7 @@ from lildask import schema
 from lildask.compute import blocks
 from lildask.errors import LildaskError
 from lildask.inputs.arrays import as_signal
-from lildask.inputs.opening import open_maps
+from lildask.inputs.maps import open_maps
 from lildask.inputs.sources import statements
 from lildask.schema import patches
 from lildask.schema.multiscale import is_multiscale
@@ -23,7 +23,7 @@ from lildask.separation.plan import Block, as_chunk, by_component, names_of_rows
 from lildask.separation.preparing import solver_inputs
 from lildask.separation.rebuilding import problem_of, regimes_of
 from lildask.solver.problem import Problem
-from lildask.solver.shared.weights import Weights
+from lildask.solver.weights import Weights
 
 _SOLUTION = ("amplitudes", "amplitude_sigmas", "indices")
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from lildask import schema
 from lildask.compute import blocks
 from lildask.errors import LildaskError
-from lildask.inputs.operands import MapLike, as_map
+from lildask.inputs.single_maps import MapLike, as_map
 from lildask.inputs.survey import parse_stokes
 from lildask.physics.bands import Band
 from lildask.physics.cmb import check_r

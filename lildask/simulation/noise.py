@@ -3,22 +3,22 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from math import prod
 from typing import Any
 
 import dask.array as da
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lildask._typing import Array, Floats
 from lildask.compute import blocks
 from lildask.errors import LildaskError
 from lildask.physics.bands import Band
-from lildask.physics.constants import Floats
 from lildask.physics.instruments import band_noise, instrument_bands, knee_shape
-from lildask.simulation.draws import standard_normal
 from lildask.simulation.sky import whole_maps
 from lildask.sphere import harmonics
-from lildask.sphere.pixels import Array, galactic_direction
-from lildask.sphere.tiles import tiles
+from lildask.sphere.nested import tiles
+from lildask.sphere.pixels import galactic_direction
 
 #: K_CMB in a typical pixel of nside 2048 in the nominal mission, 30 to 353 GHz. Those of 545 and
 #: 857 GHz are set to about 0.02 MJy/sr.
@@ -211,3 +211,28 @@ def _red_noise(nside: int, seed: Sequence[int], knee: Knee, shape: tuple[int, in
     return np.stack(
         [harmonics.synthesise(harmonics.random_alm(spectra, rng), nside) for _ in range(shape[0])]
     )
+
+
+_PAIRS = 2**15
+
+
+def standard_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+    """Float32, by Box and Muller, whose steps vectorise: 4 times as fast as numpy's own.
+
+    The radius comes from 32 bits, so no draw lies beyond 6.8σ.
+    """
+    count = prod(shape)
+    draws = np.empty(count + count % 2, dtype=np.float32)
+    for first in range(0, len(draws), 2 * _PAIRS):
+        pairs = draws[first : first + 2 * _PAIRS].reshape(2, -1)
+        bits = rng.bit_generator.random_raw(pairs.shape[1]).view(np.uint32)
+        radius, angle = bits.astype(np.float32).reshape(2, -1)
+        radius += 0.5
+        radius *= 2.0**-32
+        np.log(radius, out=radius)
+        radius *= -2
+        angle *= 2 * np.pi * 2.0**-32
+        np.cos(angle, out=pairs[0])
+        np.sin(angle, out=pairs[1])
+        pairs *= np.sqrt(radius, out=radius)
+    return draws[:count].reshape(shape)

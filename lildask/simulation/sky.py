@@ -8,14 +8,15 @@ import dask.array as da
 import numpy as np
 
 from lildask import schema
+from lildask._typing import Array
 from lildask.compute import blocks
 from lildask.physics.bands import Band
 from lildask.physics.cmb import cmb_spectra
 from lildask.simulation import galaxy
-from lildask.simulation.emission import TRUTHS, tabulate_emission
+from lildask.simulation.galaxy import TRUTHS, tabulate_emission
 from lildask.sphere import harmonics
 from lildask.sphere.beams import gaussian_window
-from lildask.sphere.pixels import Array, nside_of_map
+from lildask.sphere.pixels import nside_of_map
 
 #: The CMB's truth has this share of the narrowest beam: for Planck the 4′ of FFP6's input map.
 _TRUTH_BEAM = 4 / 4.86

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lildask.physics.constants import Floats
+from lildask._typing import Floats
 from lildask.solver.tables import Booleans
-from lildask.sphere.missing import BEYOND_ANY_SKY
+from lildask.sphere.pixels import BEYOND_ANY_SKY
 
 #: HEALPix marks a missing pixel with −1.6375e30; no noise or χ² comes near this.
 ABSURD = 1e29

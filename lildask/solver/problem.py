@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lildask._typing import Floats
 from lildask.errors import LildaskError, LildaskWarning, unknown
 from lildask.physics.bands import Band
-from lildask.physics.constants import Floats
 from lildask.physics.laws import Lines
 from lildask.physics.model import Component, Model, nearest_band
-from lildask.solver.linear_model import evaluate_curves
-from lildask.solver.paper import COLOUR_POINTS, Guide
-from lildask.solver.restarts import jump_limits, plan_jumps
+from lildask.solver.reference.bounded import jump_limits, plan_jumps
+from lildask.solver.reference.linear_model import evaluate_curves
+from lildask.solver.reference.paper import COLOUR_POINTS, Guide
 from lildask.solver.tables import Booleans, Integers, Tables, build_tables, holding, tabulate
 
 METHODS = ("bounded", "paper")

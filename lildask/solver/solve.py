@@ -1,20 +1,15 @@
 """Fit a chunk of pixels: sort them by regime, and hand each kind to an engine."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from lildask.physics.constants import Floats
-from lildask.solver.engines import NumpyEngine, PaperEngine
-from lildask.solver.flags import Flag
+from lildask._typing import Array, Floats
+from lildask.flags import Flag
 from lildask.solver.observations import Chunk, is_valid, take_pixels, whiten
 from lildask.solver.problem import Problem
-from lildask.solver.selection import select
-from lildask.solver.summary import summarise
+from lildask.solver.reference.pixels import NumpyEngine, PaperEngine, select, summarise
 from lildask.solver.tables import Integers, Tables
-
-Array = NDArray[Any]
 
 #: As a pixel's regime: it is not to be fitted.
 SKIPPED = 255

@@ -17,8 +17,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from lildask._typing import Floats
 from lildask.physics.bands import Band
-from lildask.physics.constants import Floats
 from lildask.physics.model import Component, Parameter, faint_parameters
 from lildask.physics.series import Axis, Series, along
 

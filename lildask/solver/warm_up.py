@@ -38,7 +38,7 @@ def warm_up(*, patches: bool, announce: Callable[[str], None], method: str = "bo
     with event.install_listener("numba:compile", _Announcer(announce)):
         solve(problem, np.ones((2, 4)), np.ones((2, 4)))
         if patches:
-            from lildask.solver.shared import search
+            from lildask.solver.patches import search
 
             search.warm_up()
 

@@ -5,9 +5,9 @@ from functools import cache
 
 import numpy as np
 
-from lildask.physics.constants import Floats
+from lildask._typing import Array, Floats
 from lildask.sphere import harmonics
-from lildask.sphere.pixels import Array, directions, neighbours, nside_of_map, pieces
+from lildask.sphere.pixels import directions, neighbours, nside_of_map, pieces
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 # A window is cut where it has fallen below this for good: float32 holds no more.

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from lildask.physics.constants import Floats
+from lildask._typing import Floats
 
 _AZIMUTHS = 96
 

@@ -6,8 +6,8 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lildask.physics.constants import Floats
-from lildask.sphere.pixels import Array, directions, grid
+from lildask._typing import Array, Floats
+from lildask.sphere.pixels import directions, grid
 
 
 @dataclass(frozen=True)

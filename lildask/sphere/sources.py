@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lildask.physics.constants import Floats
-from lildask.sphere.pixels import Array, directions, grid, nside_of_map, pixel_size
+from lildask._typing import Array, Floats
+from lildask.sphere.pixels import directions, grid, nside_of_map, pixel_size
 
 # A peak is a source at this many times the range on its ring. Once found in one map, it is cut
 # from another at the lower figure. It is cut out to where it has fallen to the last.

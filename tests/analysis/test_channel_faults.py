@@ -6,9 +6,9 @@ import pytest
 import lildask
 from benchmarks.bad_channels import SIZES, review, spoiled
 from lildask import schema
-from lildask.analysis.channel_faults import find_faults
+from lildask.analysis.channels.faults import find_faults
 from lildask.physics.presets import resolve_model
-from tests import skies
+from tests.support import skies
 
 SHALLOW = np.array([175, 203, 176, 62, 25, 35, 122]) * 1e-6
 

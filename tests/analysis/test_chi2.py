@@ -7,8 +7,8 @@ from scipy import stats
 import lildask
 from lildask import Model, component
 from lildask.analysis.summary import judge_chi2, summarise
-from tests import skies
-from tests.holes import KEEP
+from tests.support import skies
+from tests.support.holes import KEEP
 
 
 def test_chi2_histogram(rechunked, holed):

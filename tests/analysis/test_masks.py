@@ -7,7 +7,7 @@ import pytest
 import lildask
 from lildask import LildaskError, LildaskWarning
 from lildask.sphere.harmonics import random_alm
-from tests import skies
+from tests.support import skies
 
 
 def test_the_papers_mask(rechunked, holed):

@@ -12,11 +12,11 @@ from scipy import stats
 
 import lildask
 from lildask import LildaskError
-from lildask.analysis.comparison import at_beam_of
+from lildask.analysis.compare import at_beam_of
 from lildask.store.chunks import ChunkFiles
-from tests import skies
-from tests.holes import KEEP, degraded_sigma, families
-from tests.multiscale.skies import own_sky
+from tests.support import skies
+from tests.support.beamed_skies import own_sky
+from tests.support.holes import KEEP, degraded_sigma, families
 
 
 def assert_describes(pdf, errors):

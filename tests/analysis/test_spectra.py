@@ -6,9 +6,9 @@ from sympy.physics.wigner import wigner_3j
 
 import lildask
 from lildask import LildaskError
-from lildask.sphere import beams, coupling, harmonics, master
-from tests import skies
-from tests.analysis.many import band_powers
+from lildask.sphere import beams, coupling, harmonics, pseudo_cl
+from tests.support import skies
+from tests.support.band_powers import band_powers
 
 ELL = np.arange(96)
 SPECTRUM = np.where(ELL > 1, 1e-9 / np.maximum(ELL * (ELL + 1), 1) * (1 + ELL / 40), 0)
@@ -83,8 +83,8 @@ def test_the_window_is_the_exact_mean_response_to_one_multipole(bin_weights):
 
 
 def test_a_masks_coupling_is_computed_once_and_only_when_asked(monkeypatch, no_compute):
-    calls, original = [], master.coupling_blocks
-    monkeypatch.setattr(master, "coupling_blocks", lambda *a: calls.append(1) or original(*a))
+    calls, original = [], pseudo_cl.coupling_blocks
+    monkeypatch.setattr(pseudo_cl, "coupling_blocks", lambda *a: calls.append(1) or original(*a))
     mask = skies.beyond(23, 32)
     with no_compute():
         lazy = [lildask.power_spectrum(realisation(seed), mask=mask) for seed in range(3)]

@@ -8,8 +8,8 @@ import lildask
 from lildask import LildaskError
 from lildask.physics.cmb import cmb_spectra
 from lildask.sphere.harmonics import random_alm
-from tests import skies
-from tests.analysis.many import band_powers
+from tests.support import skies
+from tests.support.band_powers import band_powers
 
 ELL = np.arange(65)
 EE = np.where(ELL > 1, 1e-14 / (ELL + 10.0), 0)

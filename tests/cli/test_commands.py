@@ -8,10 +8,10 @@ import pytest
 from astropy.io import fits
 
 import lildask
-from tests import processes
-from tests.files import archive_name, sky_columns, write_archive, write_map
-from tests.processes import run
-from tests.skies import assert_same
+from tests.support import processes
+from tests.support.files import archive_name, sky_columns, write_archive, write_map
+from tests.support.processes import run
+from tests.support.skies import assert_same
 
 
 @pytest.fixture(scope="module")

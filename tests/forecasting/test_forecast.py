@@ -9,7 +9,7 @@ from lildask import LildaskError
 from lildask.forecasting import forecast
 from lildask.forecasting.summary import summarise
 from lildask.physics.cmb import cmb_spectra, tensor_spectra
-from tests.forecasting import galaxies
+from tests.support import galaxies
 
 FIXED = lildask.Model(
     [

@@ -11,15 +11,14 @@ import nbformat
 import numpy as np
 import pytest
 import yaml
+from tests.test_deploy import containers_command, validate
 
 import lildask
 from lildask import LildaskError
 from lildask.forecasting import forecast, open_forecast
 from lildask.forecasting.pipeline import Pipeline
 from lildask.report.forecast import forecast_html, plot_forecast
-from tests import processes
-from tests.forecasting import galaxies
-from tests.test_deploy import containers_command, validate
+from tests.support import galaxies, processes
 
 ROOT = Path(__file__).parents[2]
 QUICK = {"index_nside": 1, "noise_simulations": 10, "r": 0.01}

@@ -10,10 +10,17 @@ from astropy.io import fits
 
 import lildask
 from lildask import Band, LildaskError, LildaskWarning, schema
-from lildask.inputs.opening import open_inputs
+from lildask.inputs.maps import open_inputs
 from lildask.inputs.run_file import RunSettings, forecast_without_maps
 from lildask.schema.noise import histories_of, knees_of
-from tests.files import LABELS, archive_name, sky_columns, write_archive, write_map, write_run_file
+from tests.support.files import (
+    LABELS,
+    archive_name,
+    sky_columns,
+    write_archive,
+    write_map,
+    write_run_file,
+)
 
 
 @pytest.fixture(scope="module")

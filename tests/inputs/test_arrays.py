@@ -9,8 +9,8 @@ import xarray as xr
 
 import lildask
 from lildask import LildaskError, schema
-from tests import skies
-from tests.skies import as_maps
+from tests.support import skies
+from tests.support.skies import as_maps
 
 
 def test_the_answer_is_the_same_in_any_unit_ordering_and_channel_order(sky, fitted):

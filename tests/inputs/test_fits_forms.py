@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 import lildask
 from lildask import LildaskError
 from lildask.formats import unpacking
-from lildask.formats.fits_header import checked_nside, read_header
+from lildask.formats.fits import checked_nside, read_header
 from lildask.solver import solve
-from tests.files import sky_columns, write_map, write_run_file
-from tests.skies import BANDS
+from tests.support.files import sky_columns, write_map, write_run_file
+from tests.support.skies import BANDS
 
 CHANNEL = 4
 

@@ -16,9 +16,9 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import lildask
-from lildask.inputs.operands import as_labels
+from lildask.inputs.single_maps import as_labels
 from lildask.report import page
-from tests.files import write_map, write_run_file
+from tests.support.files import write_map, write_run_file
 
 NSIDE = 8
 PIXELS = np.arange(12 * NSIDE**2)

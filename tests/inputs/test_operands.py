@@ -6,8 +6,8 @@ import pytest
 
 import lildask
 from lildask import LildaskError
-from lildask.inputs.operands import beyond_latitude
-from tests.files import write_map
+from lildask.inputs.single_maps import beyond_latitude
+from tests.support.files import write_map
 
 
 @pytest.mark.parametrize("nside", [4, 16, 32])

@@ -10,8 +10,8 @@ from astropy.io import fits
 import lildask
 from lildask import LildaskError, LildaskWarning
 from lildask.cli import operands
-from lildask.inputs.operands import NO_LABEL, as_labels
-from tests.files import write_map, write_run_file
+from lildask.inputs.single_maps import NO_LABEL, as_labels
+from tests.support.files import write_map, write_run_file
 
 COUNT = 3072
 RNG = np.random.default_rng(4)

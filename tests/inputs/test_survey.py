@@ -6,9 +6,16 @@ from astropy.io import fits
 
 import lildask
 from lildask import LildaskError, schema
-from lildask.inputs.opening import open_inputs
-from tests.files import LABELS, archive_name, sky_columns, write_archive, write_map, write_run_file
-from tests.skies import assert_same
+from lildask.inputs.maps import open_inputs
+from tests.support.files import (
+    LABELS,
+    archive_name,
+    sky_columns,
+    write_archive,
+    write_map,
+    write_run_file,
+)
+from tests.support.skies import assert_same
 
 
 def test_a_folder_needs_no_run_file_and_says_what_it_passes_over(tmp_path, sky, fitted):

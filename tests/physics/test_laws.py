@@ -8,10 +8,10 @@ from astropy.modeling.physical_models import BlackBody
 from lildask import Band, LildaskError, Model, component
 from lildask.physics.model_spec import model_from_dict, model_to_dict
 from lildask.physics.presets import PRESETS, resolve_model
-from lildask.solver.linear_model import evaluate_curves
+from lildask.solver.reference.linear_model import evaluate_curves
 from lildask.solver.tables import build_tables, tabulate
-from tests.skies import BANDS, lowfreq_response
-from tests.solver import spectra
+from tests.support import spectra
+from tests.support.skies import BANDS, lowfreq_response
 
 GHZ = np.array([10.0, 22, 30, 60, 150, 353])
 POINTS = [Band.at_frequency(str(ghz), ghz) for ghz in GHZ]

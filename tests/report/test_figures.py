@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 import lildask
 from lildask.report.tables import spectrum_csv
-from tests.holes import HOLES
-from tests.processes import run
+from tests.support.holes import HOLES
+from tests.support.processes import run
 
 
 @pytest.fixture(scope="module")

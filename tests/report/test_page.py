@@ -11,7 +11,7 @@ from PIL import Image
 import lildask
 from benchmarks.bad_channels import spoiled
 from lildask import schema
-from lildask.analysis.digest import digest
+from lildask.report.reductions import digest
 from lildask.report.verdicts import verdicts
 
 

@@ -7,9 +7,9 @@ import xarray as xr
 
 import lildask
 from lildask import LildaskError
-from lildask.resolution.caveats import unequal_beams_caveat
-from tests.holes import degraded_sigma, families
-from tests.skies import as_maps
+from lildask.resolution.degrade.datasets import unequal_beams_caveat
+from tests.support.holes import degraded_sigma, families
+from tests.support.skies import as_maps
 
 
 @pytest.mark.parametrize("nside", [1, 4, 8])

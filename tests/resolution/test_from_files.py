@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import lildask
-from tests.files import write_map, write_run_file
+from tests.support.files import write_map, write_run_file
 
 NSIDE, DRAWS = 16, 12
 CMB = lildask.Model([lildask.component("cmb", "cmb")])

@@ -9,7 +9,7 @@ import lildask
 from lildask import Band, LildaskError, schema
 from lildask.resolution.responses import beam_windows
 from lildask.schema import noise
-from tests.skies import as_maps, assert_same
+from tests.support.skies import as_maps, assert_same
 
 BAND = Band.at_frequency("a", 100, fwhm=120)
 

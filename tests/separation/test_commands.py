@@ -8,10 +8,10 @@ import pytest
 import lildask
 from lildask import LildaskError
 from lildask.cli.fit import parse_index_nside
-from lildask.store.opening import open_store
-from tests import processes
-from tests.processes import run
-from tests.skies import assert_same
+from lildask.store.read import open_store
+from tests.support import processes
+from tests.support.processes import run
+from tests.support.skies import assert_same
 
 
 def test_the_forms_of_index_nside():

@@ -12,8 +12,8 @@ import xarray as xr
 import lildask
 from lildask import LildaskError
 from lildask.separation import plan
-from tests.separation import dense
-from tests.skies import as_maps, assert_same
+from tests.support import dense_fit
+from tests.support.skies import as_maps, assert_same
 
 
 def test_fit_computes_nothing_until_asked(sky, no_compute, monkeypatch):
@@ -90,7 +90,7 @@ def test_halves_are_fitted_with_the_same_settings():
 
 def test_halves_keep_the_correlation_of_q_and_u():
     """Which matters only if it differs between channels, or if Q and U have unlike noise."""
-    maps = dense.Sky.drawn(1, {}, stokes=2, correlation=0.8).maps()
+    maps = dense_fit.Sky.drawn(1, {}, stokes=2, correlation=0.8).maps()
     maps["qu_covariance"][::2] *= -1
     maps["variance"][1, ::3] *= 4
     maps["qu_covariance"][::3] *= 2
@@ -98,7 +98,7 @@ def test_halves_keep_the_correlation_of_q_and_u():
     noise = np.random.default_rng(0).normal(0, 1e-6, (2, *maps["signal"].shape))
     halves = {"split_signal": maps["signal"] + 0 * scales + noise.transpose(1, 2, 3, 0)}
     halves["split_variance"] = maps["variance"] * scales
-    settings = {"model": dense.model(dust_temperature="19.6 K")}
+    settings = {"model": dense_fit.model(dust_temperature="19.6 K")}
     fit = lildask.fit(maps.assign(halves), **settings).compute()
     first, second = (
         lildask.fit(

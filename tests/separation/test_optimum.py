@@ -5,13 +5,12 @@ import pytest
 
 import lildask
 from lildask import Model, component
-from lildask.solver.flags import Flag
-from tests import skies
-from tests.separation import dense
-from tests.separation.dense import Sky, dense_fit, patch_of
-from tests.skies import as_maps
-from tests.solver import spectra
-from tests.solver.spectra import INSTRUMENTS
+from lildask.flags import Flag
+from tests.support import dense_fit as dense
+from tests.support import skies, spectra
+from tests.support.dense_fit import Sky, dense_fit, patch_of
+from tests.support.skies import as_maps
+from tests.support.spectra import INSTRUMENTS
 
 PIXELS = np.arange(192)
 STRIPES, BLOCKS = PIXELS % 5 * 7 - 9, PIXELS // 11

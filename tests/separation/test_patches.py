@@ -12,12 +12,12 @@ import xarray as xr
 
 import lildask
 from lildask import LildaskError, component
+from lildask.flags import Flag
 from lildask.schema import patches
-from lildask.separation import rounds
+from lildask.separation import spanning
 from lildask.separation.arrays import ArrayFitter
-from lildask.solver.flags import Flag
-from tests import skies
-from tests.skies import as_maps, assert_same
+from tests.support import skies
+from tests.support.skies import as_maps, assert_same
 
 PIXELS = np.arange(3072)
 LABELS, KEEP = PIXELS // 100 % 7 * 3, PIXELS // 37 % 3 > 0
@@ -78,7 +78,7 @@ def test_no_round_keeps_the_sky_in_memory(sky, monkeypatch):
 
 
 def test_a_search_that_runs_out_of_rounds_is_flagged(sky, monkeypatch):
-    monkeypatch.setattr(rounds, "ROUNDS", 2)
+    monkeypatch.setattr(spanning, "ROUNDS", 2)
     fit = lildask.fit(sky, index_nside=0).compute()
     assert (fit["flags"] & Flag.NOT_CONVERGED).all() and fit["cmb_sigma"].notnull().all()
 

@@ -4,8 +4,8 @@ import pytest
 
 import lildask
 from lildask import LildaskError, apply_weights
-from tests.separation import dense
-from tests.separation.dense import Sky
+from tests.support import dense_fit
+from tests.support.dense_fit import Sky
 
 SETTINGS = [
     {},
@@ -47,11 +47,11 @@ def test_the_weights_are_those_of_generalised_least_squares(engine):
     varying = np.linspace(-1.5, 1.5, 10)[:, None].astype(np.float32)
     maps["qu_covariance"] *= varying
     fit = lildask.fit(
-        maps, model=dense.model(), index_nside={"sync_beta": 0}, engine=engine
+        maps, model=dense_fit.model(), index_nside={"sync_beta": 0}, engine=engine
     ).compute()
     found = apply_weights(fit, maps, to=sky.maps(other)).compute()
-    laws = dense.mixing(*(fit[index].values.astype(float) for index in dense.BOUNDS))
-    variance, cross = np.diag(dense.NOISE**2), np.diag(0.6 * varying[:, 0] * dense.NOISE**2)
+    laws = dense_fit.mixing(*(fit[index].values.astype(float) for index in dense_fit.BOUNDS))
+    variance, cross = np.diag(dense_fit.NOISE**2), np.diag(0.6 * varying[:, 0] * dense_fit.NOISE**2)
     inverse = np.linalg.inv(np.block([[variance, cross], [cross, variance]]))
     for pixel in range(12):
         design = np.kron(np.eye(2), laws[..., pixel].T)

@@ -8,9 +8,9 @@ from lildask import LildaskError
 from lildask.physics.cmb import cmb_spectra, tensor_spectra
 from lildask.resolution.responses import noise_shapes, observed_nsides
 from lildask.simulation import galaxy
-from lildask.simulation.draws import standard_normal
+from lildask.simulation.noise import standard_normal
 from lildask.simulation.sky import Sky
-from lildask.sphere.tiles import tiles
+from lildask.sphere.nested import tiles
 
 ELL = np.arange(3001)
 TO_DL = ELL * (ELL + 1) / (2 * np.pi) * 1e12

@@ -6,7 +6,7 @@ import pytest
 
 import lildask
 from lildask.physics.cmb import cmb_spectra
-from tests import skies
+from tests.support import skies
 
 
 @pytest.fixture(scope="module")

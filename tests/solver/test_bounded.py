@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 import lildask
+from lildask.flags import Flag
 from lildask.physics.presets import resolve_model
-from lildask.solver import bounded
-from lildask.solver.flags import Flag
 from lildask.solver.observations import Chunk
 from lildask.solver.problem import build_problem
+from lildask.solver.reference import bounded
 from lildask.solver.solve import SKIPPED, find_regimes, solve
-from tests import skies
-from tests.skies import as_maps, assert_engines_agree, assert_same
+from tests.support import skies
+from tests.support.skies import as_maps, assert_engines_agree, assert_same
 
 PARAMETERS = ("cmb", "lowfreq", "dust", "co", "lowfreq_beta", "dust_beta")
 METHODS = [{}, {"engine": "numpy"}, {"method": "paper"}]

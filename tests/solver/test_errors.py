@@ -7,10 +7,9 @@ from scipy.optimize import least_squares
 
 import lildask
 from lildask import Model, component
-from lildask.solver.fisher import share_lost_at_zero
-from tests import skies
-from tests.solver import spectra
-from tests.solver.spectra import BRIGHTNESS, INSTRUMENTS, SETUPS
+from lildask.solver.reference.fisher import share_lost_at_zero
+from tests.support import skies, spectra
+from tests.support.spectra import BRIGHTNESS, INSTRUMENTS, SETUPS
 
 
 @pytest.mark.parametrize("polarized", [False, True], ids=["I", "QU"])

@@ -6,12 +6,11 @@ from scipy.optimize import minimize_scalar
 
 import lildask
 from lildask import Band, LildaskError, LildaskWarning, Model, component
+from lildask.flags import Flag
 from lildask.physics.instruments import instrument_bands
 from lildask.physics.presets import resolve_model
-from lildask.solver.flags import Flag
-from tests import skies
-from tests.skies import as_maps, assert_engines_agree
-from tests.solver import spectra
+from tests.support import skies, spectra
+from tests.support.skies import as_maps, assert_engines_agree
 
 CMB = component("cmb", "cmb")
 WIDE = [

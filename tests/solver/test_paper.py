@@ -4,12 +4,12 @@ import pytest
 import lildask
 from lildask.physics.constants import rj_per_cmb
 from lildask.physics.presets import resolve_model
-from lildask.solver import paper
-from lildask.solver.linear_model import expand
 from lildask.solver.observations import Observations
 from lildask.solver.problem import build_problem
-from lildask.solver.tableau import normal_equations
-from tests import skies
+from lildask.solver.reference import paper
+from lildask.solver.reference.linear_model import expand
+from lildask.solver.reference.tableau import normal_equations
+from tests.support import skies
 
 # The order of the components is cmb, dust, lowfreq, co, and of the indices dust, lowfreq.
 PROBLEM = build_problem(resolve_model("lil"), skies.BANDS, method="paper")

@@ -3,9 +3,9 @@ import pytest
 from scipy.linalg import block_diag
 
 import lildask
-from lildask.solver.flags import Flag
-from tests import skies
-from tests.skies import as_maps, assert_engines_agree
+from lildask.flags import Flag
+from tests.support import skies
+from tests.support.skies import as_maps, assert_engines_agree
 
 
 @pytest.fixture(scope="module")

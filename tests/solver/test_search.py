@@ -6,9 +6,8 @@ import pytest
 import lildask
 from lildask import Model, component
 from lildask.physics.presets import PRESETS, resolve_model
-from tests import skies
-from tests.solver import spectra
-from tests.solver.spectra import INSTRUMENTS
+from tests.support import skies, spectra
+from tests.support.spectra import INSTRUMENTS
 
 COUNT = 192
 CMB = component("cmb", "cmb")

@@ -3,10 +3,10 @@ import pytest
 from scipy.optimize import lsq_linear
 
 from lildask.physics.presets import resolve_model
-from lildask.solver.linear_model import evaluate_curves
-from lildask.solver.tableau import normal_equations, solve_unbounded, solve_within_bounds
+from lildask.solver.reference.linear_model import evaluate_curves
+from lildask.solver.reference.tableau import normal_equations, solve_unbounded, solve_within_bounds
 from lildask.solver.tables import build_tables, tabulate
-from tests.skies import BANDS, dust_response
+from tests.support.skies import BANDS, dust_response
 
 
 @pytest.mark.parametrize("count", [1, 2, 5])

@@ -7,7 +7,7 @@ import xarray as xr
 
 import lildask
 from lildask import LildaskError, LildaskWarning
-from tests.holes import families
+from tests.support.holes import families
 
 KEEP = xr.DataArray(np.arange(3072) % 5 > 0, dims="pix")
 

@@ -15,7 +15,7 @@ from zarr.codecs import BloscCodec, BytesCodec, GzipCodec, TransposeCodec
 import lildask
 from lildask import LildaskError, LildaskWarning
 from lildask.store import root
-from lildask.store.opening import open_store
+from lildask.store.read import open_store
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*onsolidated")
 

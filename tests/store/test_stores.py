@@ -15,8 +15,8 @@ import lildask
 from lildask import LildaskError, schema
 from lildask.separation import plan
 from lildask.store.location import redact
-from tests.files import write_archive
-from tests.skies import assert_same
+from tests.support.files import write_archive
+from tests.support.skies import assert_same
 
 
 @pytest.fixture

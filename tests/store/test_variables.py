@@ -13,8 +13,8 @@ from lildask import LildaskError, schema
 from lildask.analysis.summary import summarise
 from lildask.compute import blocks
 from lildask.store.location import Location
-from lildask.store.opening import open_store
-from lildask.store.writing import write_store
+from lildask.store.read import open_store
+from lildask.store.write import write_store
 
 
 @pytest.fixture

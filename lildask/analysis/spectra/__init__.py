@@ -12,7 +12,7 @@ from lildask.analysis.spectra.measured_beam import measure_beam
 from lildask.analysis.spectra.plan import NEEDS_Q_AND_U, Plan, plan_spectra
 from lildask.compute import blocks
 from lildask.errors import LildaskError
-from lildask.inputs.operands import MapLike, as_map
+from lildask.inputs.single_maps import MapLike, as_map
 
 
 def power_spectrum(

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from lildask.physics.constants import Floats
+from lildask._typing import Floats
 from lildask.sphere.beams import FWHM_PER_SIGMA, gaussian_window
-from lildask.sphere.master import Master
+from lildask.sphere.pseudo_cl import Master
 
 # The Gaussian is fitted where the measured beam is above this.
 _FLOOR = 0.2

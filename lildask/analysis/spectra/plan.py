@@ -12,18 +12,23 @@ from dask.base import tokenize
 from numpy.typing import ArrayLike
 
 from lildask import schema
-from lildask.analysis.comparison import common_units
+from lildask._typing import Array, Floats
+from lildask.analysis.compare import common_units
 from lildask.compute import blocks
 from lildask.errors import LildaskError
-from lildask.inputs.operands import MapLike, at_nside, mask_weights
-from lildask.physics.constants import Floats
+from lildask.inputs.single_maps import MapLike, at_nside, mask_weights
 from lildask.physics.units import parse_width
 from lildask.schema.multiscale import stated_window
 from lildask.sphere import beams
-from lildask.sphere.leakage import leaky_sigmas
-from lildask.sphere.master import POLARIZED, Bins, Master, master_for, pseudo_spectra
-from lildask.sphere.pixels import Array
-from lildask.sphere.weighting import Weighting
+from lildask.sphere.coupling import Weighting
+from lildask.sphere.pseudo_cl import (
+    POLARIZED,
+    Bins,
+    Master,
+    leaky_sigmas,
+    master_for,
+    pseudo_spectra,
+)
 
 Spectrum = tuple[Any, Any, str]  # lazy C_b and σ, and what they are
 NEEDS_Q_AND_U = "`purify` keeps E out of B, so it needs Q and U."

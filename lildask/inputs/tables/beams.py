@@ -6,12 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from lildask._typing import Floats
 from lildask.errors import LildaskError, LildaskWarning
-from lildask.formats.fits_header import is_fits
-from lildask.formats.numbers import NumberTable, read_fits_numbers
-from lildask.formats.text import read_numbers
+from lildask.formats.fits import is_fits
+from lildask.formats.tables import NumberTable, read_fits_numbers, read_numbers
 from lildask.inputs.tables.choosing import ERRORS, columns_of_band, is_band, pick_table
-from lildask.physics.constants import Floats
 from lildask.physics.instruments import find_band
 
 _MULTIPOLE = re.compile(r"(l|ℓ|ell|multipole)s?\b")

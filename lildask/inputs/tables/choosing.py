@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from lildask.errors import LildaskError, LildaskWarning, unknown
-from lildask.formats.numbers import NumberTable
+from lildask.formats.tables import NumberTable
 
 #: Columns that describe another.
 ERRORS = re.compile(r"err|unc|sigma|std|eigen|flag")

@@ -2,9 +2,10 @@
 
 import re
 
+from lildask._typing import Floats
 from lildask.errors import LildaskError
-from lildask.formats.numbers import NumberTable
-from lildask.physics.constants import GHZ_PER_INVERSE_CM, Floats
+from lildask.formats.tables import NumberTable
+from lildask.physics.constants import GHZ_PER_INVERSE_CM
 from lildask.physics.units import to_ghz
 
 

@@ -5,14 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
+from lildask._typing import Floats
 from lildask.errors import LildaskError
-from lildask.formats.fits_header import is_fits
-from lildask.formats.numbers import NumberTable, read_fits_numbers
-from lildask.formats.text import read_numbers
+from lildask.formats.fits import is_fits
+from lildask.formats.tables import NumberTable, read_fits_numbers, read_numbers
 from lildask.inputs.tables.choosing import ERRORS, band_named, columns_of_band, pick_table
 from lildask.inputs.tables.headings import abscissa_unit, in_ghz, law_unit
 from lildask.physics.bands import Band
-from lildask.physics.constants import Floats, rj_per_cmb
+from lildask.physics.constants import rj_per_cmb
 
 RESPONDS_TO = ("intensity", "temperature")
 _ABSCISSA = re.compile(r"fr[eé]q|wave|lambda|λ|^(nu|ν|wav|wl|lam)(?![a-z])|(?<!/)hz|cm(?!b)|micron")

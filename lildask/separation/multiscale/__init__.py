@@ -7,11 +7,11 @@ from typing import Any
 import xarray as xr
 
 from lildask import schema
+from lildask.compute.graph import Key
 from lildask.physics.model import Model
 from lildask.schema import multiscale as layout
 from lildask.schema import patches
 from lildask.separation.multiscale import tasks
-from lildask.separation.multiscale.graph import Key
 from lildask.separation.multiscale.job import Job
 from lildask.separation.multiscale.tasks import Errors, Separation
 from lildask.separation.plan import SPLITS

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lildask.physics.constants import Floats
+from lildask._typing import Array, Floats
+from lildask.flags import Flag
 from lildask.separation.multiscale.plan import Needlet
-from lildask.solver.flags import Flag
 from lildask.solver.multiscale.weights import Statistics
 from lildask.solver.tables import Integers
-from lildask.sphere.band_grids import Moments
-from lildask.sphere.pixels import Array, nside_of_map
+from lildask.sphere.needlet_grids import Moments
+from lildask.sphere.pixels import nside_of_map
 
 # A pixel this much noisier than its cell would spoil the channel for the whole patch.
 _OUTLIER = 1000.0

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lildask.physics.constants import Floats
+from lildask._typing import Array, Floats
 from lildask.separation.multiscale.coverage import Cells
 from lildask.separation.multiscale.plan import Plan
 from lildask.solver.multiscale.columns import Columns
 from lildask.sphere import sources
-from lildask.sphere.pixels import Array, nside_of_map, pixel_size
+from lildask.sphere.pixels import nside_of_map, pixel_size
 from lildask.sphere.sources import Cuts
 
 

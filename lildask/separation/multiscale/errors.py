@@ -4,12 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lildask._typing import Array
+from lildask.flags import Flag
 from lildask.separation.multiscale.coverage import Cells
 from lildask.separation.multiscale.cutting import Doubt
 from lildask.separation.multiscale.plan import Needlet
-from lildask.solver.flags import Flag
 from lildask.solver.multiscale.weights import Solution
-from lildask.sphere.pixels import Array, nside_of_map
+from lildask.sphere.pixels import nside_of_map
 
 
 class Budget(NamedTuple):

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from lildask.physics.constants import Floats
-from lildask.separation.multiscale.graph import Graph, Key
+from lildask._typing import Array, Floats
+from lildask.compute.graph import Graph, Key
 from lildask.separation.multiscale.plan import Needlet, Plan
-from lildask.sphere import band_grids, harmonics
-from lildask.sphere.band_grids import GaussGrid, PixelGrid
+from lildask.sphere import harmonics, needlet_grids
 from lildask.sphere.beams import fill_holes
-from lildask.sphere.pixels import Array
+from lildask.sphere.needlet_grids import GaussGrid, PixelGrid
 from lildask.sphere.sources import Cuts
 
 #: For each part of a band's grid, one task for each of the band's channels.
@@ -36,7 +35,7 @@ class Filter:
         add, plan, spectra, wholes = self.graph.add, self.plan, {}, {}
         for channel, whole, own in zip(plan.channels, maps, cuts, strict=True):
             wholes[channel] = add("fill-holes", _filled, whole, own)
-            analyse = partial(band_grids.analyse_sky, lmax=plan.reach(channel))
+            analyse = partial(needlet_grids.analyse_sky, lmax=plan.reach(channel))
             spectra[channel] = add("analyse-channel", analyse, wholes[channel])
         found = []
         for band in plan.bands:
@@ -87,14 +86,15 @@ def _filled(values: Array, cuts: Cuts) -> Array:
 
 
 def _band(grid: GaussGrid, window: Floats, alm: Array) -> Array:
-    return grid.synthesise(band_grids.resized(alm, window))
+    return grid.synthesise(needlet_grids.resized(alm, window))
 
 
 def _rest(nside: int, window: Floats, alm: Array, values: Array) -> Array:
     """What no transform holds is scaled as the last multipole is, so that nothing rings."""
     last = np.float32(window[-1])
     return (
-        last * values + harmonics.synthesise(band_grids.resized(alm, window - last)[None], nside)[0]
+        last * values
+        + harmonics.synthesise(needlet_grids.resized(alm, window - last)[None], nside)[0]
     )
 
 
@@ -107,5 +107,5 @@ def _synthesise(nside: int, windows: list[Floats], terms: list[Array]) -> Any:
     """`terms` are the a_ℓm of each of `windows`, and then the rest as a map, if there is one."""
     total = np.zeros(len(windows[-1]) * (len(windows[-1]) + 1) // 2, np.complex64)
     for window, alm in zip(windows, terms, strict=False):
-        band_grids.add_filtered(total, alm, window)
+        needlet_grids.add_filtered(total, alm, window)
     return sum(terms[len(windows) :], harmonics.synthesise(total[None], nside)[0])

@@ -9,12 +9,12 @@ from dask.base import tokenize
 
 from lildask import schema
 from lildask._version import __version__
+from lildask.compute.graph import Graph, Key
 from lildask.errors import LildaskError
 from lildask.physics.model import Model
 from lildask.physics.model_spec import model_to_dict
 from lildask.physics.presets import resolve_model
 from lildask.schema import multiscale as layout
-from lildask.separation.multiscale.graph import Graph, Key
 from lildask.separation.multiscale.plan import Plan, make_plan
 from lildask.separation.multiscale.tasks import Separation
 from lildask.separation.preparing import fixed_maps

@@ -7,16 +7,15 @@ import numpy as np
 import xarray as xr
 
 from lildask import schema
+from lildask._typing import Floats
 from lildask.errors import LildaskError
-from lildask.physics.constants import Floats
 from lildask.physics.units import parse_width
 from lildask.resolution.responses import beam_windows, noise_shapes, observed_nsides
 from lildask.schema.multiscale import stated_window
 from lildask.solver.tables import Integers
 from lildask.sphere import needlets
-from lildask.sphere.band_grids import GaussGrid, PixelGrid
 from lildask.sphere.beams import FWHM_PER_SIGMA, gaussian_window
-from lildask.sphere.nodes import Nodes
+from lildask.sphere.needlet_grids import GaussGrid, Nodes, PixelGrid
 from lildask.sphere.pixels import pixel_size
 
 # A channel sits out a band in which its noise would be multiplied by more than this.

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from lildask._typing import Array
+from lildask.compute.graph import Graph, Key
+from lildask.flags import Flag
 from lildask.separation.multiscale import coverage, cutting, errors
 from lildask.separation.multiscale.coverage import Cells, Screen, Screened
 from lildask.separation.multiscale.filtering import Filter, Parts
-from lildask.separation.multiscale.graph import Graph, Key
 from lildask.separation.multiscale.plan import Needlet, Plan
-from lildask.solver.flags import Flag
 from lildask.solver.multiscale.columns import Columns
 from lildask.solver.multiscale.variances import ITERATIONS
 from lildask.solver.multiscale.weights import Belief, Solution, first_belief, solve_band
-from lildask.sphere.band_grids import Moments
-from lildask.sphere.pixels import Array
+from lildask.sphere.needlet_grids import Moments
 from lildask.sphere.sources import Cuts
 
 

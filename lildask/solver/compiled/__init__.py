@@ -57,7 +57,8 @@ def source_version(*others: Path) -> int:
     of the key. So each entry point closes over this.
     """
     here = Path(__file__).parent
-    sources = sorted([*here.glob("*.py"), *here.parent.glob("*.py"), *others])
+    folders = here, here.parent, here.parent / "reference"
+    sources = sorted([*(path for folder in folders for path in folder.glob("*.py")), *others])
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).digest()
     return int.from_bytes(digest[:7]) | 1
 

@@ -4,17 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from lildask.physics.constants import Floats
-from lildask.solver.bounded import (
-    LEAST_OVERSHOOT,
-    MOST_ITERATIONS,
-    ROUNDING,
-    SHORTENING,
-    SLOW,
-    SLOW_FROM,
-    STRICTER,
-    TOLERANCE,
-)
+from lildask._typing import Floats
 from lildask.solver.compiled.lanes import (
     bits,
     get_lane,
@@ -38,8 +28,19 @@ from lildask.solver.compiled.workspace import (
     Workspace,
     sizes_of,
 )
-from lildask.solver.paper import Guide
-from lildask.solver.restarts import LEAST_GAIN, MOST_REVIVALS
+from lildask.solver.reference.bounded import (
+    LEAST_GAIN,
+    LEAST_OVERSHOOT,
+    MOST_ITERATIONS,
+    MOST_REVIVALS,
+    ROUNDING,
+    SHORTENING,
+    SLOW,
+    SLOW_FROM,
+    STRICTER,
+    TOLERANCE,
+)
+from lildask.solver.reference.paper import Guide
 from lildask.solver.tables import Tables
 
 

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from lildask.solver import fisher
 from lildask.solver.compiled.bounded import step_indices, step_to, take_step
 from lildask.solver.compiled.lanes import bits, inlined, kernel, where
 from lildask.solver.compiled.linear_model import (
@@ -15,6 +14,7 @@ from lildask.solver.compiled.linear_model import (
 )
 from lildask.solver.compiled.tableau import solve_within_signs, sweep, sweep_in
 from lildask.solver.compiled.workspace import LaneArray, Workspace, copy, sizes_of
+from lildask.solver.reference import fisher
 from lildask.solver.tables import Booleans, Tables
 
 _share_lost_at_zero = inlined(fisher.share_lost_at_zero)

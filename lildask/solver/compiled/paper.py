@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from lildask.physics.constants import Floats
-from lildask.solver.bounded import MOST_ITERATIONS
+from lildask._typing import Floats
 from lildask.solver.compiled.lanes import (
     LANES,
     bits,
@@ -30,8 +29,9 @@ from lildask.solver.compiled.workspace import (
     Workspace,
     sizes_of,
 )
-from lildask.solver.paper import FAINT_LINE, REST, SHRINK, SMALL_CHANGE, SMALL_CHI2, Guide
-from lildask.solver.tableau import SINGULAR
+from lildask.solver.reference.bounded import MOST_ITERATIONS
+from lildask.solver.reference.paper import FAINT_LINE, REST, SHRINK, SMALL_CHANGE, SMALL_CHI2, Guide
+from lildask.solver.reference.tableau import SINGULAR
 from lildask.solver.tables import Tables
 
 

@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from lildask.physics.constants import Floats
-from lildask.solver.bounded import TOLERANCE
+from lildask._typing import Floats
 from lildask.solver.compiled.lanes import (
     LANES,
     get_lane,
@@ -26,10 +25,11 @@ from lildask.solver.compiled.tableau import solve_within_signs, sweep_in
 from lildask.solver.compiled.transfer import count_data, load_tile, store_tile, whiten
 from lildask.solver.compiled.workspace import LaneArray, Sizes, Workspace, carve, copy, sizes_of
 from lildask.solver.observations import ABSURD, Chunk
+from lildask.solver.patches.sums import BOUND_MARGIN, Point
 from lildask.solver.problem import Choices
-from lildask.solver.shared.sums import BOUND_MARGIN, Point
+from lildask.solver.reference.bounded import TOLERANCE
 from lildask.solver.tables import Integers, Tables
-from lildask.sphere.missing import BEYOND_ANY_SKY
+from lildask.sphere.pixels import BEYOND_ANY_SKY
 
 
 def scratch_length(size: Sizes, row_count: int) -> int:

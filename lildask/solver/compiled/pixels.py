@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lildask.physics.constants import Floats
+from lildask._typing import Floats
+from lildask.flags import Flag
 from lildask.solver.compiled import bounded, fisher, paper
 from lildask.solver.compiled.lanes import (
     LANES,
@@ -35,10 +36,9 @@ from lildask.solver.compiled.workspace import (
     copy,
     sizes_of,
 )
-from lildask.solver.flags import Flag
 from lildask.solver.observations import ABSURD, Chunk
-from lildask.solver.paper import Guide
 from lildask.solver.problem import Choices
+from lildask.solver.reference.paper import Guide
 from lildask.solver.tables import Integers, Tables
 
 TILES = 40

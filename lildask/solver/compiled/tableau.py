@@ -4,7 +4,7 @@ from typing import Any
 
 from lildask.solver.compiled.lanes import bits, inlined, splat, view, where
 from lildask.solver.compiled.workspace import Box
-from lildask.solver.tableau import GREEDY_PASSES, MOST_PASSES, SINGULAR
+from lildask.solver.reference.tableau import GREEDY_PASSES, MOST_PASSES, SINGULAR
 
 
 @inlined

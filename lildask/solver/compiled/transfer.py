@@ -19,7 +19,7 @@ from lildask.solver.compiled.lanes import (
 from lildask.solver.compiled.workspace import LaneArray, Workspace
 from lildask.solver.observations import ABSURD
 from lildask.solver.tables import Integers
-from lildask.sphere.missing import BEYOND_ANY_SKY
+from lildask.sphere.pixels import BEYOND_ANY_SKY
 
 
 @inlined

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lildask.physics.constants import Floats
+from lildask._typing import Floats
 from lildask.solver.compiled.lanes import ALIGNMENT, LANES, inlined, kernel, lane_array, view
 from lildask.solver.tables import Tables
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lildask._typing import Floats
 from lildask.errors import LildaskError
 from lildask.physics.bands import Band
-from lildask.physics.constants import Floats
 from lildask.physics.laws import Blackbody, Continuum, Lines
 from lildask.physics.model import Component, Model, faint_parameters
 from lildask.solver.tables import Booleans, Integers

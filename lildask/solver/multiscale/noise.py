@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lildask.physics.constants import Floats
+from lildask._typing import Floats
 
 # How far the logarithm of a factor may be from the last band's.
 _WIDTH = 1.0

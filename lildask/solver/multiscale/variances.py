@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lildask.physics.constants import Floats
+from lildask._typing import Floats
 
 ITERATIONS = 10
 # A step changes a variance by at most these factors.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lildask.physics.constants import Floats
+from lildask._typing import Floats
 from lildask.solver.multiscale.columns import Columns
 from lildask.solver.multiscale.noise import find_noise
 from lildask.solver.multiscale.variances import find_variances, noise_evidence, projection

@@ -1,0 +1,189 @@
+"""All the reductions behind a report, in as few passes over the fit as will keep memory small."""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import unpack_collections
+
+from lildask import schema
+from lildask.analysis.channels import review
+from lildask.analysis.chi2 import chi2_histogram
+from lildask.analysis.compare import compared_map, subtract
+from lildask.analysis.errors import half_difference_pdf, normalized_error_pdf
+from lildask.analysis.masks import PAPER_THRESHOLDS, apodize, make_mask
+from lildask.analysis.spectra import fit_spectra
+from lildask.analysis.summary import summarise
+from lildask.analysis.thumbnails import all_averaged, all_sampled
+from lildask.compute import blocks
+from lildask.errors import LildaskError
+from lildask.flags import Flag
+from lildask.inputs.single_maps import HIGH_LATITUDE, MapLike, beyond_latitude, mask_weights
+from lildask.schema import patches
+
+Compute = Callable[[Sequence[Any]], Sequence[Any]]
+# Below these a spectrum has too few bins to be worth drawing, and averaged errors too few values.
+_SPECTRA_FROM_NSIDE, _AVERAGES_FROM_NSIDE = 16, 32
+
+
+def digest(
+    fit: xr.Dataset,
+    truth: xr.Dataset | None,
+    maps: xr.Dataset | None,
+    mask: MapLike | None,
+    *,
+    drawn_nside: int,
+    compute: Compute,
+) -> dict[Any, Any]:
+    """Results by a name, or by (kind, variable). Maps are arrays of at most `drawn_nside`.
+
+    A degraded fit has lost each pixel's χ² and model, so it gets no histogram and no channels.
+    """
+    schema.require_kind(fit, "fit", ("chi2", "flags"))
+    maps = None if is_degraded(fit) else maps
+    fit, nside = schema.chunk_by_patch(fit), schema.nside_of(fit)
+    if truth is not None:
+        schema.require_kind(truth, "maps", ())
+        if not _compared(fit, truth):
+            raise LildaskError(
+                "The truth has none of this fit's components. Give the simulated maps."
+            )
+    children = max(nside // drawn_nside, 1) ** 2
+    high = beyond_latitude(fit, HIGH_LATITUDE)
+    lazy: dict[Any, Any] = {"high": summarise(fit, high), "low": summarise(fit, ~high)}
+    given = None if mask is None else mask_weights(mask, fit)
+    if maps is not None:
+        lazy["channels"] = review.sample(fit, maps, given)
+    weights = _papers_mask(fit, children, compute) if given is None else given
+    lazy |= _pictures(fit, truth, weights, drawn_nside)
+    if not is_degraded(fit):
+        lazy["histogram"] = chi2_histogram(fit, mask=weights)
+    lazy |= _errors(fit, truth, weights)
+    collections, repack = unpack_collections(lazy)
+    (found,) = repack(compute(collections))
+    # Apart, since a transform holds whole maps, and would make the pass above hold its chunks.
+    if "cmb_half_sum" in fit and "stokes" not in fit.dims and nside >= _SPECTRA_FROM_NSIDE:
+        (found["spectra"],) = compute([_spectra(fit, truth, mask)])
+    if maps is not None:
+        found["channels"] = review.review(fit, maps, found["channels"])
+    return found
+
+
+def is_degraded(fit: xr.Dataset) -> bool:
+    return "degraded_from" in fit.attrs
+
+
+def _like_truth(fit: xr.Dataset, name: str) -> xr.Dataset:
+    """Without the pixels of a degraded fit that average fewer children than the truth's do."""
+    if not is_degraded(fit):
+        return fit
+    whole = fit["flags"].data & np.uint8(Flag.CHANNEL_MISSING) == 0
+    if patches.is_masked(fit):
+        whole &= fit[patches.MASK_NAME].data > 0
+    return fit.assign({name: fit[name].copy(data=da.where(whole, fit[name].data, np.nan))})
+
+
+def _amplitudes(fit: xr.Dataset) -> list[str]:
+    return [c.name for c in schema.model_of(fit).components]
+
+
+def _compared(fit: xr.Dataset, truth: xr.Dataset | None) -> list[str]:
+    """The amplitudes that `truth` has too, in the same unit and at the same frequency."""
+    if truth is None:
+        return []
+    names = [name for name in _amplitudes(fit) if f"true_{name}" in truth]
+    return [name for name in names if _agree(fit[name], truth[f"true_{name}"])]
+
+
+def _agree(*arrays: xr.DataArray) -> bool:
+    """On their unit and their reference frequency, as far as they state them."""
+    units = {array.attrs["units"] for array in arrays if "units" in array.attrs}
+    titles = " ".join(array.attrs.get("long_name", "") for array in arrays)
+    return len(units) < 2 and len(set(re.findall(r"at (\S+) GHz", titles))) < 2
+
+
+def _pictures(
+    fit: xr.Dataset, truth: xr.Dataset | None, weights: Any, drawn: int
+) -> dict[Any, Any]:
+    values = _amplitudes(fit) + patches.free_indices(schema.model_of(fit))
+    names = [name for value in values for name in (value, f"{value}_sigma") if name in fit]
+    own: dict[Any, Any] = {("map", name): fit[name].data for name in [*names, "chi2"]}
+    residuals = {
+        ("residual", name): subtract(
+            compared_map(_like_truth(fit, name), name), compared_map(truth, name)
+        ).data
+        for name in _compared(fit, truth)
+        if truth is not None
+    }
+    labels = {
+        ("patches", index): patches.kept_variable(fit, layout).data
+        for index, layout in patches.shared_indices(fit).items()
+        if isinstance(layout, str) and not is_degraded(fit)
+    }
+    found: dict[Any, Any] = {}
+    for shrink, group in (
+        (all_averaged, own | {"mask": weights}),
+        (all_averaged, residuals),  # which have the truth's nside, if that is coarser
+        (all_sampled, labels),
+    ):
+        if arrays := list(group.values()):
+            children = max(arrays[0].shape[-1] // (12 * drawn**2), 1)
+            found |= zip(group, shrink(arrays, children), strict=True)
+    return found
+
+
+def _papers_mask(fit: xr.Dataset, children: int, compute: Compute) -> Any:
+    """Its thresholds are on maps smoothed to 30′, so the nside that is drawn will do."""
+    if children == 1:
+        return mask_weights(make_mask(fit), fit)
+    names = [name for name in PAPER_THRESHOLDS if name in fit]
+    nside = schema.nside_for(fit.sizes["pix"] // children)
+    means = all_averaged([fit[name].data for name in names], children) if names else []
+    small = {
+        name: (fit[name].dims, mean, {"units": fit[name].units})
+        for name, mean in zip(names, means, strict=True)
+    }
+    coarse = xr.Dataset(small | {"chi2": ("pix", np.zeros(12 * nside**2, dtype=np.float32))})
+    coarse.attrs = fit.attrs | {"nside": nside}
+    (clean,) = compute([make_mask(coarse, chi2=None)["mask"].data])
+    parents = da.from_array(clean > 0, chunks=max(fit.chunksizes["pix"][0] // children, 1))
+    passes = make_mask(fit, thresholds=dict.fromkeys(names))["mask"].data
+    whole = passes.rechunk(parents.chunksize[0] * children)
+    return blocks.per_chunk("join-masks", _in_both, whole, parents).rechunk(passes.chunks)
+
+
+def _in_both(passes: Any, parents: Any) -> Any:
+    return (passes.reshape(parents.size, -1) * parents[:, None]).ravel()
+
+
+def _errors(fit: xr.Dataset, truth: xr.Dataset | None, weights: Any) -> dict[Any, Any]:
+    nside, found = schema.nside_of(fit), {}
+    for name in _amplitudes(fit):
+        if truth is not None and name in _compared(fit, truth):
+            finest = min(nside, schema.nside_of(truth))
+            is_averaged = finest >= _AVERAGES_FROM_NSIDE and _averages(fit, name)
+            levels = [finest, finest // 4] if is_averaged else [finest]
+            found["truth", name] = [
+                normalized_error_pdf(_like_truth(fit, name), truth, name, mask=weights, nside=n)
+                for n in levels
+            ]
+        if f"{name}_half_sum" in fit:
+            found["halves", name] = [half_difference_pdf(fit, component=name, mask=weights)]
+    return found
+
+
+def _averages(fit: xr.Dataset, name: str) -> bool:
+    """Whether its σ holds at a coarser nside. With shared indices, that needs their errors."""
+    shared = patches.shared_indices(fit)
+    return not shared or any(patches.error_name(name, index) in fit for index in shared)
+
+
+def _spectra(fit: xr.Dataset, truth: xr.Dataset | None, mask: MapLike | None) -> xr.Dataset:
+    if mask is None:
+        mask = apodize(make_mask(fit, chi2=None, thresholds={"cmb_sigma": None}))
+    known = truth if truth is not None and "true_cmb" in truth else None
+    width = max(schema.nside_of(fit) // 64, 4)
+    return fit_spectra(fit, truth=known, mask=mask, bin_width=width).drop_dims("multipole")

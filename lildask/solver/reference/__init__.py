@@ -1,0 +1,1 @@
+"""The methods in numpy: the readable statement, and the oracle of `solver.compiled`."""

@@ -1,0 +1,301 @@
+"""Write a Dataset to a Zarr store, one task a chunk, and mark it complete last; or resume that."""
+
+import json
+import time
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from lildask._version import __version__
+from lildask.compute import blocks, fusion
+from lildask.errors import LildaskError
+from lildask.store.chunks import REALIZATION, ChunkFiles, Index, Layout
+from lildask.store.location import Location, PathLike
+from lildask.store.locks import is_lock
+from lildask.store.outputs import Destination, claim
+from lildask.store.read import task_word
+from lildask.store.root import LEASE, ROOT, Edition, write_root
+from lildask.store.worker_access import check_reach
+
+#: What a resumed run is compared by, to say what changed. The fingerprint decides.
+_COMPARED = {
+    "lildask_version": "the version of lildask",
+    "format_version": "the format of stores",
+    "settings": "the settings",
+    "model": "the model",
+    "bands": "the bands",
+    "nside": "the nside",
+}
+_START_AGAIN = "Pass --overwrite in place of --resume to start again."
+
+
+@dataclass(frozen=True)
+class Remainder:
+    """Chunks along the layout's axis, and single chunks of the other lazy variables."""
+
+    together: list[int]
+    apart: list[tuple[str, Index]]
+
+    def __bool__(self) -> bool:
+        return bool(self.together or self.apart)
+
+
+def whole_job(layout: Layout) -> Remainder:
+    lazy = {name: own.data for name, own in layout.variables.items() if own.chunks is not None}
+    along = layout.along_axis
+    apart = [
+        (n, index) for n, a in lazy.items() if n not in along for index in np.ndindex(a.numblocks)
+    ]
+    return Remainder(list(range(lazy[along[0]].numblocks[-1])), apart)
+
+
+def yet_to_write(layout: Layout, files: Mapping[str, ChunkFiles]) -> Remainder:
+    """The chunks that are missing or fail their checksum. The workers read those that are there."""
+    job, together = whole_job(layout), [files[name] for name in layout.along_axis]
+    parts = [[(own, own.along_last(position)) for own in together] for position in job.together]
+    parts += [[(files[name], index)] for name, index in job.apart]
+    with together[0].location.explaining("read"):
+        listing = together[0].location.listing()
+    checks = [
+        all(own.key(index) in listing for own, index in part)
+        and dask.delayed(partial(_verify, part), name="verify", pure=False)()
+        for part in parts
+    ]
+    sound = iter(dask.compute(*checks))
+    positions = [position for position in job.together if not next(sound)]
+    return Remainder(positions, [chunk for chunk in job.apart if not next(sound)])
+
+
+def _verify(chunks: Sequence[tuple[ChunkFiles, Index]]) -> bool:
+    return all(own.is_sound(index) for own, index in chunks)
+
+
+def check_same_run(destination: Destination, layout: Layout) -> None:
+    earlier, attrs = destination.earlier or {}, layout.attrs
+    refusal = f"Cannot resume {destination.final}:"
+    if earlier.get("fingerprint") != attrs["fingerprint"]:
+        changed = [label for key, label in _COMPARED.items() if earlier.get(key) != attrs.get(key)]
+        raise LildaskError(
+            f"{refusal} {' and '.join(changed) or 'the inputs'} changed since it was started. "
+            f"(Arrays in memory always count as changed.) {_START_AGAIN}"
+        )
+    for name, own in layout.files(destination.work).items():
+        with destination.work.explaining("read"):
+            text = destination.work.read(f"{name}/{ROOT}")
+        try:
+            stored = ChunkFiles.described_by(
+                json.loads(text or b""), name, Edition(own.location, "")
+            )
+        except (ValueError, KeyError, TypeError):
+            continue  # it is written again
+        if not own.compressed or layout.variables[name].dtype.kind in "Mm":
+            continue
+        if stored is None or replace(stored, shape=own.shape, edition=None) != own:
+            raise LildaskError(f"{refusal} another program has saved it since. {_START_AGAIN}")
+        is_longer = name in layout.along_axis and stored.shape[-1] > own.shape[-1]
+        if is_longer and layout.axis == REALIZATION and earlier["complete"]:
+            raise LildaskError(
+                f"{refusal} it holds {stored.shape[-1]} realizations already, which is more than "
+                f"{own.shape[-1]}. Open it as it is, or ask for more."
+            )
+
+
+class Written(NamedTuple):
+    """Of the store's `count` chunks, `computed` were not there yet."""
+
+    computed: int
+    count: int  # type: ignore[assignment]
+    alongside: Any = None
+
+
+def write(
+    dataset: xr.Dataset,
+    path: PathLike,
+    *,
+    overwrite: bool = False,
+    resume: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+) -> None:
+    """Compute a Dataset into a Zarr store, on the current dask scheduler.
+
+    Parameters
+    ----------
+    dataset
+        Maps, a fit, a mask or a forecast. Variables and coordinates that you added are kept.
+    path
+        A local path or an fsspec URL, which the workers can reach too.
+    overwrite
+        Replace a lildask store. A local one stays whole until its replacement is finished.
+    resume
+        Compute only the chunks that an earlier, identical run left out, or that are damaged.
+        A forecast with more realizations than its store extends it.
+    storage_options
+        For fsspec. They go to the workers, and never into the store.
+    """
+    location = Location.of(path, storage_options)
+    write_store(dataset, location, overwrite=overwrite, resume=resume, run=dask.compute)
+
+
+def write_store(
+    dataset: xr.Dataset,
+    location: Location,
+    *,
+    overwrite: bool,
+    resume: bool,
+    run: Callable[..., Any],
+    alongside: Any = None,
+) -> Written:
+    """`write`, where `run` does the work of `dask.compute`.
+
+    `alongside`, a lazy reduction of `dataset`, is computed in the same pass, unless some chunks
+    are there already.
+    """
+    layout = Layout.of(dataset)
+    sources = dataset.attrs.get("sources", [])
+    with claim(location, sources, overwrite=overwrite, resume=resume) as destination:
+        work, earlier = destination.work, destination.earlier
+        files, todo = layout.files(work), whole_job(layout)
+        count = len(todo.together)
+        if earlier:
+            check_same_run(destination, layout)
+        check_reach(sources, location)
+        if earlier:
+            todo = yet_to_write(layout, files)
+            if earlier["complete"] and not todo and _is_laid_out(layout, work):
+                destination.publish()
+                return Written(0, count)
+        with work.explaining("write"):
+            if not earlier:
+                _clear(work, layout.attrs)
+            _lay_out(layout, work)
+        wanted = alongside if len(todo.together) == count else None
+        try:
+            with fusion.by_chunk():
+                found = run(write_tasks(layout, files, todo), wanted)[1] if todo else None
+        except LildaskError as error:
+            raise LildaskError(f"{error} {_state_after_failure(destination)}") from None
+        with work.explaining("write"):
+            _finish(layout, work)
+            destination.publish()
+    return Written(len(todo.together), count, found)
+
+
+def _clear(work: Location, attrs: Mapping[str, Any]) -> None:
+    """Empty a store that is replaced in place. Until that is done, no run can resume it."""
+    old = {name for name in work.listing() if name != ROOT and not is_lock(name)}
+    if not old:
+        return
+    root = work.read(ROOT)
+    write_root(work, {**attrs, "fingerprint": None})
+    began = time.monotonic()
+    try:
+        with work.explaining("clear"):
+            work.remove(sorted(old))
+    except LildaskError as error:
+        if root is None or not old <= work.listing().keys():
+            raise LildaskError(f"{error} The store is left unfinished.") from None
+        work.write(ROOT, root)
+        raise LildaskError(f"{error} The old store is unchanged.") from None
+    # Whoever still uses the old store looks at its root again within this time.
+    time.sleep(max(began + LEASE - time.monotonic(), 0))
+
+
+def _lay_out(layout: Layout, work: Location) -> None:
+    """The root comes first, so that whatever a crash leaves is known to be ours, and unfinished."""
+    write_root(work, layout.attrs)
+    files = layout.files(work)
+    for name, metadata in layout.metadata(files).items():
+        own, variable = files[name], layout.variables[name]
+        for folder in {name} | {own.key(index).rpartition("/")[0] for index in own.indices()}:
+            work.make_folder(folder)
+        work.write(f"{name}/{ROOT}", json.dumps(metadata, indent=1).encode())
+        if not own.compressed and variable.size:
+            own.write((0,) * variable.ndim, variable.values)
+
+
+def _is_laid_out(layout: Layout, work: Location) -> bool:
+    """Whether all that `_lay_out` writes is there, and sound."""
+    files = layout.files(work)
+    with work.explaining("read"), suppress(ValueError):
+        return all(
+            json.loads(work.read(f"{name}/{ROOT}") or b"") == metadata
+            and (files[name].compressed or all(map(files[name].is_sound, files[name].indices())))
+            for name, metadata in layout.metadata(files).items()
+        )
+    return False
+
+
+def write_tasks(layout: Layout, files: Mapping[str, ChunkFiles], todo: Remainder) -> list[Any]:
+    """Lazy arrays whose chunks, once computed, have written `todo`."""
+    names, kind = layout.along_axis, layout.attrs["kind"]
+    arrays, together = [layout.variables[n].data for n in names], [files[n] for n in names]
+    edition = Edition(together[0].location, layout.attrs["fingerprint"])
+    # Never the same name twice: a scheduler would take the second write as done.
+    token, tasks = uuid.uuid4().hex, []
+    if todo.together:
+        label = "fit-and-write" if kind == "fit" else f"write-{task_word(kind)}"
+        task = partial(_write_together, together, edition, __version__)
+        firsts = blocks.chunk_starts(arrays[0])
+        every = blocks.per_chunk(label, task, firsts, *arrays, chunks=1, dtype=bool, token=token)
+        tasks.append(every if len(todo.together) == len(every) else every.blocks[todo.together])
+    for position, (name, index) in enumerate(todo.apart):
+        array = layout.variables[name].data
+        task = partial(_write_chunk, [files[name]], edition, __version__, [index])
+        block = array.to_delayed(optimize_graph=False)[index]
+        key = f"write-{task_word(name)}-{token}{position:x}"
+        tasks.append(da.from_delayed(dask.delayed(task)(block, dask_key_name=key), (1,), bool))
+    return tasks
+
+
+def _write_together(
+    files: Sequence[ChunkFiles], edition: Edition, version: str, first: Any, *values: Any
+) -> Any:
+    indices = [own.along_last(int(first[0]) // own.chunk[-1]) for own in files]
+    return _write_chunk(files, edition, version, indices, *values)
+
+
+def _write_chunk(
+    files: Sequence[ChunkFiles],
+    edition: Edition,
+    version: str,
+    indices: Sequence[Index],
+    *values: Any,
+) -> Any:
+    if version != __version__:  # a worker that joined after the others were checked
+        raise LildaskError(f"A worker has lildask {__version__}, but this run uses {version}.")
+    for own, index, block in zip(files, indices, values, strict=True):
+        _check_still_ours(edition)
+        own.write(index, block)
+    return np.ones(1, dtype=bool)
+
+
+def _check_still_ours(edition: Edition) -> None:
+    """On object storage, a run that stalled for long enough has lost its lock."""
+    if edition.location.local is None and not edition.is_current():
+        raise LildaskError(f"Another run has taken {edition.location} over.")
+
+
+def _state_after_failure(destination: Destination) -> str:
+    if destination.work == destination.final:
+        return "The store is left unfinished."
+    return "The old store is unchanged."
+
+
+def _finish(layout: Layout, work: Location) -> None:
+    listing, files = work.listing(), layout.files(work)
+    if missing := sum(len(own.missing(listing)) for own in files.values()):
+        raise LildaskError(
+            f"{missing} chunk files did not arrive in {work}. "
+            "Do all workers see the same storage there?"
+        )
+    work.remove([name for name in listing if name.endswith(".partial")])
+    _check_still_ours(Edition(work, layout.attrs["fingerprint"]))
+    write_root(work, layout.attrs | {"complete": True}, layout.metadata(files))
