@@ -1,4 +1,4 @@
-"""Write docs/reference.md from the docstrings of ``lildask.__all__``. --check only compares."""
+"""Write docs/reference/functions.md from the docstrings of the public names. --check compares."""
 
 import inspect
 import re
@@ -8,7 +8,7 @@ from pathlib import Path
 
 import lildask
 
-PAGE = Path(__file__).resolve().parents[1] / "docs" / "reference.md"
+PAGE = Path(__file__).resolve().parents[1] / "docs" / "reference" / "functions.md"
 # By the start of the module's name; the first that fits.
 GROUPS = {
     "Maps in": ("inputs.opening", "inputs.arrays", "inputs.operands", "simulation"),

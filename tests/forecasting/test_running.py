@@ -11,7 +11,7 @@ import nbformat
 import numpy as np
 import pytest
 import yaml
-from tests.test_deploy import containers_command, validate
+from tests.system.test_deploy import containers_command, validate
 
 import lildask
 from lildask import LildaskError
