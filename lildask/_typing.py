@@ -1,9 +1,23 @@
 """The types that every layer shares."""
 
-from typing import Any
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+if TYPE_CHECKING:
+    import dask.array as da
+    import xarray as xr
+    from astropy.units import Quantity
+
 Array = NDArray[Any]
 Floats = NDArray[np.float64]
+
+#: An angle with its unit, such as ``"5 arcmin"``.
+Angle: TypeAlias = "str | Quantity"
+#: One map: a NESTED array, a file or store, or ``{"file": ..., "column": ...}``.
+MapLike: TypeAlias = "Array | da.Array | xr.DataArray | str | os.PathLike[str] | Mapping[str, Any]"
+#: A map in which 1 or True means keep, or the Dataset of `make_mask`.
+MaskLike: TypeAlias = "MapLike | xr.Dataset"

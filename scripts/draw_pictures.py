@@ -1,6 +1,7 @@
-"""Draw the README's picture, and the tutorial's by running its code."""
+"""Draw the pictures of the pages that are named, by running their code; or else all pictures."""
 
 import contextlib
+import sys
 import tempfile
 from pathlib import Path
 
@@ -28,17 +29,21 @@ def draw_result() -> None:
     figure.savefig(DOCS / "result.jpg", pil_kwargs={"quality": 75})
 
 
-def draw_tutorial() -> None:
+def draw_page(page: Path) -> None:
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        run_page(DOCS / "tutorial.md")
-        (DOCS / "tutorial").mkdir(exist_ok=True)
+        run_page(page)
+        pictures = page.with_name("pictures")
+        pictures.mkdir(exist_ok=True)
         for path in Path().glob("*.png"):
             small = (
                 Image.open(path).convert("RGB").quantize(64, Image.Quantize.MAXCOVERAGE, kmeans=4)
             )
-            small.save(DOCS / "tutorial" / path.name, optimize=True)
+            small.save(pictures / path.name, optimize=True)
 
 
 if __name__ == "__main__":
-    draw_result()
-    draw_tutorial()
+    named = [Path(name).resolve() for name in sys.argv[1:]]
+    if not named:
+        draw_result()
+    for page in named or sorted((DOCS / "guide").glob("*.md")):
+        draw_page(page)

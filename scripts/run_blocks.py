@@ -1,8 +1,9 @@
 """Run the code blocks of a page of the manual, in order, in the current folder.
 
-    python scripts/run_blocks.py docs/tutorial.md
+    python scripts/run_blocks.py docs/guide/tutorial.md
 
 Python blocks share their variables. Commands run in this process too, which saves their start-up.
+A TOML block that starts with ``# NAME.toml`` is written to that file.
 """
 
 import re
@@ -12,6 +13,8 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
+#: Output, diagrams, and what needs a cluster or the user's own files.
+NOT_RUN = ("text", "mermaid", "console", "yaml")
 
 
 def run_page(page: Path) -> None:
@@ -23,7 +26,10 @@ def run_page(page: Path) -> None:
         elif language == "sh":
             for line in code.splitlines():
                 run_command(shlex.split(line, comments=True))
-        elif language != "text":  # which is output
+        elif language == "toml":
+            if named := re.match(r"# (\S+\.toml)\n", code):
+                Path(named[1]).write_text(code, encoding="utf-8")
+        elif language not in NOT_RUN:
             raise SystemExit(f"{page} has a block of {language or 'no language'}.")
 
 

@@ -11,7 +11,6 @@ import nbformat
 import numpy as np
 import pytest
 import yaml
-from tests.system.test_deploy import containers_command, validate
 
 import lildask
 from lildask import LildaskError
@@ -19,6 +18,7 @@ from lildask.forecasting import forecast, open_forecast
 from lildask.forecasting.pipeline import Pipeline
 from lildask.report.forecast import forecast_html, plot_forecast
 from tests.support import galaxies, processes
+from tests.system.test_deploy import containers_command, validate
 
 ROOT = Path(__file__).parents[2]
 QUICK = {"index_nside": 1, "noise_simulations": 10, "r": 0.01}
