@@ -84,6 +84,24 @@ _PRESETS: dict[str, dict[str, Any]] = {
 PRESETS = tuple(_PRESETS)
 
 
+def preset(name: str) -> Model:
+    """A named model, to fit as it is or to change with its `plus` and `without`.
+
+    Parameters
+    ----------
+    name
+        Such as ``"lil"`` or ``"dust-sync"``. ``lildask fit --help`` lists them all.
+
+    Examples
+    --------
+    >>> model = lildask.preset("lil")
+    """
+    known = name.strip().lower() if isinstance(name, str) else None
+    if known not in _PRESETS:
+        raise unknown("model", name, PRESETS)
+    return model_from_dict({"name": known, **_PRESETS[known]})
+
+
 def resolve_model(model: Model | Mapping[str, Any] | str) -> Model:
     """A model from itself, from its stored form, or from a preset's name."""
     if isinstance(model, Model):
@@ -92,10 +110,7 @@ def resolve_model(model: Model | Mapping[str, Any] | str) -> Model:
         return model_from_dict(model)
     if not isinstance(model, str):
         raise LildaskError(f"`model` must be a preset's name or a lildask.Model, not {model!r}.")
-    name = model.strip().lower()
-    if name not in _PRESETS:
-        raise unknown("model", model, PRESETS)
-    return model_from_dict({"name": name, **_PRESETS[name]})
+    return preset(model)
 
 
 DEFAULT_MODEL = "lil"
