@@ -15,9 +15,9 @@ from lildask.inputs.array_reading import lazy_maps_of_arrays
 from lildask.inputs.channels import offsets_of
 from lildask.inputs.door import admit
 from lildask.inputs.layers import ArrayPixels, Layer
-from lildask.inputs.noise import find_knee, kelvin
+from lildask.inputs.noise import find_knee, noise_level
 from lildask.inputs.reading import Channel
-from lildask.inputs.recipes import MapRecipe, Noise, even_noise, noise_from_entry, to_cmb
+from lildask.inputs.recipes import MapRecipe, Noise, even_noise, noise_from_entry, to_reading
 from lildask.inputs.shapes import Stack, per_channel, signal_stack, stack_like
 from lildask.inputs.single_maps import enter
 from lildask.inputs.sources import PIXEL_AXES
@@ -25,10 +25,8 @@ from lildask.inputs.spellings import parse_stokes
 from lildask.inputs.statements import Entry, Said, parsed
 from lildask.physics.bands import Band
 from lildask.physics.instruments import band_noise, instrument_bands, resolve_bands
-from lildask.physics.units import parse_depth, parse_frequency, parse_width
+from lildask.physics.units import parse_depth, parse_frequency, parse_fwhm
 from lildask.sphere.pixels import pixel_size
-
-_IN_CMB = Said(unit="K_CMB", is_shared=True)
 
 
 def from_arrays(
@@ -127,7 +125,7 @@ def from_arrays(
     for k, band in enumerate(resolved):
         own = {key: values[k] for key, values in settings.items()}
         said = Said(None, own["unit"] and str(own["unit"]), ordering, frame, polcconv, missing)
-        source = skies.source(k, f"Channel {band.name}", said.unit)
+        source = skies.source(k, f"Channel {band.name}", band, said.unit)
         if 0 < k < count - 1:  # the outer channels are the smoothest, and tell a wrong order best
             source = replace(source, stated={"ordering": ordering, **source.stated})
         sky = admit(source, "channel", said, stokes=taken)
@@ -145,23 +143,31 @@ def from_arrays(
 def as_signal(given: Any, bands: Sequence[Band], polarized: bool, name: str) -> Any:
     """Maps of these channels with no noise, as a lazy NESTED array shaped like a ``signal``.
 
-    They are in K_CMB, unless they state a unit. A list may hold any form of map for each channel.
+    Each is in its band's unit, unless it states another. A list may hold any form of map.
     """
     stokes = "QU" if polarized else "I"
     wanted = f"`{name}` must hold Stokes {stokes} of {len(bands)} channels, at one nside."
+    said = [Said(unit=band.unit, is_shared=True) for band in bands]
     if isinstance(given, list | tuple) and any(map(_has_own_layout, given)):
-        skies = [enter(part, "cmb", "channel", _IN_CMB, stokes) for part in given]
+        if len(given) != len(bands):
+            raise LildaskError(wanted)
+        pairs = zip(given, said, strict=True)
+        skies = [enter(part, "cmb", "channel", own, stokes) for part, own in pairs]
     else:
         stack = signal_stack(_in_order_of(given, bands, name), len(bands))
-        if not set(stokes) <= set(stack.stokes):
+        if not set(stokes) <= set(stack.stokes) or stack.count != len(bands):
             raise LildaskError(wanted)
-        sources = [stack.source(k, f"`{name}`, channel {k + 1}") for k in range(stack.count)]
-        skies = [admit(source, "channel", _IN_CMB, stokes=stokes) for source in sources]
-    if len(skies) != len(bands) or len({sky.source.nside for sky in skies}) > 1:
+        skies = [
+            admit(
+                stack.source(k, f"`{name}`, channel {k + 1}", band), "channel", own, stokes=stokes
+            )
+            for k, (band, own) in enumerate(zip(bands, said, strict=True))
+        ]
+    if len({sky.source.nside for sky in skies}) > 1:
         raise LildaskError(wanted)
     rows = [
         da.stack(
-            [own.scaled(to_cmb(sky, s, band)).lazy(np.float32) for s, own in sky.layers.items()]
+            [own.scaled(to_reading(sky, s, band)).lazy(np.float32) for s, own in sky.layers.items()]
         )
         for sky, band in zip(skies, bands, strict=True)
     ]
@@ -213,14 +219,16 @@ def _bands(skies: Stack, instrument: str | None, bands: Any, fwhm: Any) -> list[
             raise LildaskError(f"`signal` is labelled {own}, which is not the order of `bands`.")
     if fwhm is None:
         return resolved
-    widths = [f"{w} arcmin" if isinstance(w, Real) else w for w in per_channel(fwhm, count, "fwhm")]
+    widths = per_channel(fwhm, count, "fwhm")
     return [
-        replace(b, fwhm=parse_width(w), window=()) for b, w in zip(resolved, widths, strict=True)
+        replace(b, fwhm=parse_fwhm(w), window=()) for b, w in zip(resolved, widths, strict=True)
     ]
 
 
 def _named(band: Any, instrument: str | None) -> Any:
     """A frequency as a band's name: that of the instrument's band there, if it has one."""
+    if isinstance(band, Band):
+        return band
     if hasattr(band, "unit"):
         frequency = Band.at_frequency("", band).frequency
     elif isinstance(band, Real) or (isinstance(band, str) and band.replace(".", "").isdigit()):
@@ -236,10 +244,12 @@ def _named(band: Any, instrument: str | None) -> Any:
 def _noise(sky: Entry, band: Band, channel: int, stacks: dict[str, Stack], depth: Any) -> Noise:
     stokes, nside, hits = "".join(sky.layers), sky.source.nside, None
     if "hits" in stacks:
-        hits = admit(stacks["hits"].source(channel, "`hits`"), "hits", Said(beside=sky)).first
+        hits = admit(stacks["hits"].source(channel, "`hits`", band), "hits", Said(beside=sky)).first
     if key := next((key for key in ("variance", "sigma") if key in stacks), None):
         label = f"`{key}` of channel {band.name}"
-        source = stacks[key].source(channel, label, sky.said.unit, stacks.get("qu_covariance"))
+        source = stacks[key].source(
+            channel, label, band, sky.said.unit, stacks.get("qu_covariance")
+        )
         said = Said(power=2 if key == "variance" else 1, has_its_unit=True, beside=sky)
         noise = noise_from_entry(admit(source, "noise", said, stokes=stokes), band)
         return replace(noise, parts={p: _plain(part) for p, part in noise.parts.items()}, hits=hits)
@@ -247,7 +257,7 @@ def _noise(sky: Entry, band: Band, channel: int, stacks: dict[str, Stack], depth
         raise LildaskError("To shape a `depth`, `hits` must be in memory: call .compute() on it.")
     if depth is not None:
         text = f"{depth} uK_CMB arcmin" if isinstance(depth, Real) else depth
-        sigma = kelvin(*parse_depth(text), "depth", band) / pixel_size(nside)
+        sigma = noise_level(*parse_depth(text), "depth", band) / pixel_size(nside)
         return even_noise(sigma, stokes, "depth", hits)
     if design := band_noise(band.name):
         noise = even_noise(design.sigma(nside, stokes == "QU"), stokes, "design", hits)

@@ -160,11 +160,11 @@ def _stand_in(source: Source, said: Said, stokes: str) -> Entry | None:
 
 
 def offsets_of(monopole: str | None, dipole: Any, band: Band, frame: str) -> tuple[float, ...]:
-    """The monopole and the dipole's vector in K_CMB, or nothing if both are zero."""
+    """The monopole and the dipole's vector in the band's unit, or nothing if both are zero."""
 
-    def kelvin(text: Any) -> float:
+    def reading(text: Any) -> float:
         value, unit = parse_brightness(text)
-        return value * unit.to_cmb(band)
+        return value * unit.to_reading(band)
 
     def degrees(given: str | float) -> float:
         return parse_angle(given) / 60 if isinstance(given, str) else given
@@ -172,12 +172,12 @@ def offsets_of(monopole: str | None, dipole: Any, band: Band, frame: str) -> tup
     if dipole is None:
         vector = [0.0, 0.0, 0.0]
     elif isinstance(dipole, str) and dipole.lower() == "solar":
-        vector = list(SOLAR_DIPOLE[0] * galactic_direction(*SOLAR_DIPOLE[1:], frame))
+        vector = list(SOLAR_DIPOLE[0] * band.per_cmb * galactic_direction(*SOLAR_DIPOLE[1:], frame))
     elif isinstance(dipole, list) and len(dipole) == 3:
-        vector = [kelvin(part) for part in dipole]
+        vector = [reading(part) for part in dipole]
     elif isinstance(dipole, dict) and dipole.keys() == {"amplitude", "l", "b"}:
         direction = galactic_direction(degrees(dipole["l"]), degrees(dipole["b"]), frame)
-        vector = list(kelvin(dipole["amplitude"]) * direction)
+        vector = list(reading(dipole["amplitude"]) * direction)
     else:
         vector = [math.nan]
     if not all(map(math.isfinite, vector)):
@@ -185,5 +185,5 @@ def offsets_of(monopole: str | None, dipole: Any, band: Band, frame: str) -> tup
             '`dipole` must be "solar", or x, y and z like ["1 uK", "2 uK", "0 uK"], or a table '
             'like { amplitude = "3 uK", l = 264.0, b = 48.3 }.'
         )
-    offsets = (kelvin(monopole) if monopole else 0.0, *map(float, vector))
+    offsets = (reading(monopole) if monopole else 0.0, *map(float, vector))
     return offsets if any(offsets) else ()

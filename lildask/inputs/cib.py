@@ -49,7 +49,7 @@ def settle(maps: xr.Dataset, subtract: bool | None) -> xr.Dataset:
 def _monopole(band: Band) -> float:
     """K_CMB, and 0 for a band that is not HFI's."""
     near = (mjy for ghz, mjy in _MONOPOLES.items() if abs(band.frequency / ghz - 1) < 0.1)
-    return next(near, 0.0) * band.cmb_per_mjy
+    return next(near, 0.0) * band.per_mjy
 
 
 def _warn(text: str) -> None:

@@ -64,7 +64,9 @@ class NoiseFinder:
         text = getattr(self.settings, key)
         if key in _FILE_KEYS:
             return self._from_map(self._other(self.locate(text)), _FILE_KEYS[key], self._share)
-        value = kelvin(*(parse_depth if key == "depth" else parse_brightness)(text), key, self.band)
+        value = noise_level(
+            *(parse_depth if key == "depth" else parse_brightness)(text), key, self.band
+        )
         if key == "sigma0":
             return self._from_hits(value, text)
         return self._even(
@@ -191,8 +193,8 @@ def find_knee(
     return float(knee), float(slope or 0)
 
 
-def kelvin(value: float, unit: Unit, key: str, band: Band) -> float:
-    """A level of noise in K_CMB."""
+def noise_level(value: float, unit: Unit, key: str, band: Band) -> float:
+    """A level of noise in the band's unit."""
     if not value > 0:
         raise LildaskError(f"`{key}` must be positive, not {value:g}.")
-    return value * unit.to_cmb(band)
+    return value * unit.to_reading(band)

@@ -17,6 +17,8 @@ _FEWEST = 40
 # is a factor of 1,000, so these can be generous.
 _SCATTER = (2e-6, 2e-2)
 _SCATTER_ABOVE_400_GHZ = (5e-3, 20.0)
+# Dust and zodiacal light are brightest above 1000 GHz.
+_SCATTER_ABOVE_1000_GHZ = (2e-2, 200.0)
 _POLARIZED_SHARE = 3e-3
 # K_CMB. Up to 400 GHz, noise above this would show in any map that it is in.
 _LOUD_NOISE = 5e-4
@@ -88,29 +90,39 @@ def _doubts(
     if scatter == 0:
         return []
     found = []
-    low, high = (
-        _SCATTER if band.frequency < 400 else np.multiply(_SCATTER_ABOVE_400_GHZ, band.cmb_per_mjy)
-    )
+    low, high = _plausible_scatter(band)
     if polarized:
         low *= _POLARIZED_SHARE
     if band.frequency >= 15 and not low <= scatter <= high:
         found.append(
-            f"Read as {unit}, its values scatter by {scatter * 1e6:.3g} µK_CMB, which is "
+            f"Read as {unit}, its values scatter by {_shown(scatter, band)}, which is "
             f"implausible at {band.frequency:.4g} GHz. Check its `unit`."
         )
     elif not 1e-4 * scatter <= sigma <= _loudest(scatter, band):
         found.append(
-            f"Its noise, {sigma * 1e6:.3g} µK_CMB, is implausible for values that scatter by "
-            f"{scatter * 1e6:.3g} µK_CMB. Check the noise's unit, and that it is σ or σ²."
+            f"Its noise, {_shown(sigma, band)}, is implausible for values that scatter by "
+            f"{_shown(scatter, band)}. Check the noise's unit, and that it is σ or σ²."
         )
-    if not polarized and _holds_solar_dipole(
-        signal, directions(recipe.nside, pixels[valid]), frame
-    ):
+    sees_dipole = not polarized and band.unit == "K_CMB"
+    if sees_dipole and _holds_solar_dipole(signal, directions(recipe.nside, pixels[valid]), frame):
         where = "in a run file, " if recipe.signal[0].file else ""
         found.append(
             f'It still holds the solar dipole. Set dipole = "solar" {where}to subtract it.'
         )
     return found
+
+
+def _plausible_scatter(band: Band) -> tuple[float, float]:
+    if band.frequency < 400:
+        return _SCATTER
+    low, high = _SCATTER_ABOVE_400_GHZ if band.frequency < 1000 else _SCATTER_ABOVE_1000_GHZ
+    return low * band.per_mjy, high * band.per_mjy
+
+
+def _shown(reading: float, band: Band) -> str:
+    if band.frequency > 1000:
+        return f"{reading / band.per_mjy:.3g} MJy/sr"
+    return f"{reading * 1e6:.3g} µK_CMB"
 
 
 def _loudest(scatter: float, band: Band) -> float:

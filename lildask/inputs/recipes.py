@@ -19,7 +19,7 @@ from lildask.sphere.pixels import directions
 class Noise:
     """`parts` has, by pair of Stokes parameters, a map or one number for all pixels.
 
-    They are in K_CMB², or they are the matrix that `is_inverse` to that.
+    They are in the band's unit squared, or they are the matrix that `is_inverse` to that.
     """
 
     parts: Mapping[str, Layer | float]
@@ -53,7 +53,7 @@ def _inverted(parts: Mapping[str, Any], stokes: str) -> dict[str, Array]:
 
 @dataclass(frozen=True)
 class MapRecipe:
-    """A channel, or a half of one, in K_CMB."""
+    """A channel, or a half of one, in its band's unit."""
 
     label: str
     signal: tuple[Layer, ...]  # one for each Stokes parameter
@@ -66,7 +66,9 @@ class MapRecipe:
     def of(
         cls, sky: Entry, band: Band, noise: Noise, offsets: tuple[float, ...] = ()
     ) -> "MapRecipe":
-        signal = tuple(layer.scaled(to_cmb(sky, key, band)) for key, layer in sky.layers.items())
+        signal = tuple(
+            layer.scaled(to_reading(sky, key, band)) for key, layer in sky.layers.items()
+        )
         return cls(
             sky.source.label, signal, noise, str(next(iter(sky.units.values()))), sky.frame, offsets
         )
@@ -115,7 +117,7 @@ class MapRecipe:
                 signal[missing] = variance[missing] = rows[-1, missing] = np.nan
 
     def offsets_at(self, pixels: Array) -> Array:
-        """The monopole and dipole to subtract, in K_CMB."""
+        """The monopole and dipole to subtract."""
         monopole, *dipole = self.offsets or (0.0,)
         if not any(dipole):
             return np.full(pixels.shape, monopole)
@@ -127,11 +129,11 @@ def row_count(stokes: str) -> int:
     return 2 if stokes == "I" else 5
 
 
-def to_cmb(entry: Entry, key: str, band: Band) -> float:
-    """K_CMB for each unit of an entry's layer, which has lost its prefix already."""
+def to_reading(entry: Entry, key: str, band: Band) -> float:
+    """The reading for each unit of an entry's layer, which has lost its prefix already."""
     unit = entry.units[key]
     assert isinstance(unit, Unit)
-    return Unit(unit.kind).to_cmb(band)
+    return Unit(unit.kind).to_reading(band)
 
 
 def noise_from_entry(entry: Entry, band: Band, share: float = 1.0, where: str = "") -> Noise:
@@ -139,7 +141,7 @@ def noise_from_entry(entry: Entry, band: Band, share: float = 1.0, where: str = 
     is_inverse = entry.power == -2 and any(pair[0] != pair[1] for pair in entry.layers)
     parts = {}
     for pair, layer in entry.layers.items():
-        factor = share * to_cmb(entry, pair, band) ** 2
+        factor = share * to_reading(entry, pair, band) ** 2
         parts[pair] = (
             layer.scaled(1 / factor) if is_inverse else layer.scaled(factor, 2 // entry.power)
         )

@@ -13,6 +13,7 @@ import xarray as xr
 from lildask import schema
 from lildask.errors import LildaskError, LildaskWarning
 from lildask.inputs.sources import PIXEL_AXES, Field, Source, numbers, statements
+from lildask.physics.bands import MIXED_UNITS, Band
 from lildask.physics.units import split_quantity
 
 _STOKES = {1: "I", 2: "QU", 3: "IQU"}
@@ -51,7 +52,12 @@ class Stack:
         return int(self.rows.shape[1])
 
     def source(
-        self, channel: int, label: str, unit: str | None = None, cross: "Stack | None" = None
+        self,
+        channel: int,
+        label: str,
+        band: Band,
+        unit: str | None = None,
+        cross: "Stack | None" = None,
     ) -> Source:
         """`cross` is the covariance that goes with a variance. `unit` is the user's."""
         rows = list(self.rows[:, channel])
@@ -60,6 +66,7 @@ class Stack:
             rows, names = [*rows, cross.rows[0, channel]], [s * 2 for s in self.stokes] + ["QU"]
         # xarray keeps attributes through arithmetic, so lildask's own may have gone stale.
         units = [None if unit and "role" in row.attrs else row.unit for row in rows]
+        units = [text and text.replace(MIXED_UNITS, band.unit) for text in units]
         fields = tuple(map(Field, range(len(rows)), names, units))
         nside = self.nsides[channel]
         if {len(row.values) for row in rows} - {1, 12 * nside**2}:

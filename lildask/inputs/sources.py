@@ -16,6 +16,7 @@ from lildask.errors import LildaskError, unknown
 from lildask.formats.fits import FitsTable, checked_nside, read_header
 from lildask.formats.fits_pixels import SkyFile, open_sky_file
 from lildask.inputs.layers import ArrayPixels, FilePixels, Pixels
+from lildask.physics.bands import MIXED_UNITS
 from lildask.store.read import holds_store, open_store
 
 is_store = holds_store
@@ -128,7 +129,7 @@ def array_source(given: Any, label: str) -> Source:
     stated: dict[str, str] = {}
     try:
         if isinstance(given, xr.DataArray):
-            given = _whole_sky(given)
+            given = _whole_sky(_in_its_own_unit(given))
             stated = statements(given.attrs)
             spent = {key for keys in _STATED_BY.values() for key in keys} | {"nest", "dggs"}
             attrs = {str(k): v for k, v in given.attrs.items() if str(k).lower() not in spent}
@@ -142,6 +143,14 @@ def array_source(given: Any, label: str) -> Source:
         names = {2: ["Q", "U"], 3: ["I", "Q", "U"]}.get(len(rows), [None] * len(rows))
     fields = tuple(Field(k, names[k], units[k] or stated.get("unit")) for k in range(len(rows)))
     return Source(label, nside, fields, stated, rows, attrs)
+
+
+def _in_its_own_unit(array: xr.DataArray) -> xr.DataArray:
+    """One channel of maps that reach the far infrared has its unit in a coordinate."""
+    text, own = str(array.attrs.get("units")), array.coords.get("channel_unit")
+    if MIXED_UNITS not in text or own is None or own.size != 1:
+        return array
+    return array.assign_attrs(units=text.replace(MIXED_UNITS, own.item()))
 
 
 def numbers(given: Any) -> tuple[Any, str | None]:

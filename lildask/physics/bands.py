@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +12,14 @@ from numpy.typing import ArrayLike
 from lildask._typing import Floats
 from lildask.errors import LildaskError
 from lildask.physics.constants import LIGHT_SPEED, LINES, mjy_per_rj, rj_per_cmb
+from lildask.physics.units import parse_fwhm
 
+#: GHz, or 200 µm. Beyond it the CMB fades so fast that a sky in K_CMB would overflow.
+FAR_INFRARED = 1500.0
+#: The `units` of maps that have channels on both sides of `FAR_INFRARED`, or beyond it.
+MIXED_UNITS = "K_CMB or MJy/sr"
+# GHz: 30 m to 40 µm, which takes in the 60 µm bands of IRAS, DIRBE and AKARI.
+_LOWEST, _HIGHEST = 0.01, 7500.0
 QUADRATURE_NODES = 24
 # A line is seen only where the transmission is above this share of its peak.
 _EDGE_LEVEL = 0.01
@@ -32,15 +39,17 @@ class Band:
     frequency
         GHz. The reference of the νI_ν = constant convention for MJy/sr.
     nodes, weights
-        A source of brightness T(ν) in K_RJ reads ``sum(weights * T(nodes))`` in K_CMB.
+        A source of brightness T(ν) in K_RJ reads ``sum(weights * T(nodes))`` in `unit`.
     edges
         GHz. The band sees no line outside them.
     lines
-        Pairs of rest frequency (GHz) and response (K_CMB per K_RJ km/s).
+        Pairs of rest frequency (GHz) and response (`unit` per K_RJ km/s).
     fwhm
         The Gaussian beam in arcminutes, if known.
     window
         A tabulated beam b_ℓ from ℓ = 0, which takes the place of `fwhm`.
+    unit
+        That of the channel's maps and noise: K_CMB, or MJy/sr for a band above 1500 GHz.
     """
 
     name: str
@@ -51,6 +60,7 @@ class Band:
     lines: tuple[tuple[float, float], ...] = ()
     fwhm: float | None = None
     window: tuple[float, ...] = ()
+    unit: Literal["K_CMB", "MJy/sr"] = "K_CMB"
 
     @classmethod
     def at_frequency(
@@ -58,9 +68,10 @@ class Band:
     ) -> Band:
         """A single frequency, or a top hat in I_ν of full width `bandwidth`, both in GHz."""
         frequency, bandwidth = _in_unit(frequency, "GHz"), _in_unit(bandwidth, "GHz")
-        fwhm = _in_unit(fwhm, "arcmin")
-        if not 0.01 <= frequency <= 5000:
-            raise LildaskError(f"Band {name}: {frequency:g} GHz is outside 0.01 to 5000 GHz.")
+        if not _LOWEST <= frequency <= _HIGHEST:
+            raise LildaskError(
+                f"Band {name}: {frequency:g} GHz is outside {_LOWEST:g} to {_HIGHEST:g} GHz."
+            )
         if not 0 <= bandwidth < 2 * frequency:
             raise LildaskError(
                 f"Band {name}: the bandwidth must lie between 0 and twice the frequency, "
@@ -70,8 +81,9 @@ class Band:
             grid = frequency + bandwidth * np.linspace(-0.5, 0.5, 2001)
             return cls.from_table(name, grid, np.ones_like(grid), frequency=frequency, fwhm=fwhm)
         centre = float(frequency)
-        weight = float(1 / rj_per_cmb(centre))
-        return cls(name, centre, (centre,), (weight,), (centre, centre), fwhm=fwhm)
+        unit, brightness = _unit_at(centre)
+        weights, edges = (float(1 / brightness(np.array(centre))),), (centre, centre)
+        return cls(name, centre, (centre,), weights, edges, fwhm=_arcminutes(fwhm), unit=unit)
 
     @classmethod
     def from_table(
@@ -88,36 +100,38 @@ class Band:
         Divide a transmission to brightness temperature (as LFI's) by ν² first. `frequency`
         defaults to the transmission-weighted mean.
         """
-        frequency, fwhm = _in_unit(frequency, "GHz"), _in_unit(fwhm, "arcmin")
+        frequency = _in_unit(frequency, "GHz")
         grid, passed = _clean_table(name, _in_unit(frequencies, "GHz"), transmission)
         steps = np.diff(grid)
         widths = (np.append(steps, 0) + np.insert(steps, 0, 0)) / 2
         measure = passed * widths * grid**2
-        cmb_reading = np.sum(measure * rj_per_cmb(grid))
         mean = float(np.average(grid, weights=passed * widths))
-        if not 0.01 <= mean <= 5000:
+        if not _LOWEST <= mean <= _HIGHEST:
             raise LildaskError(
-                f"Band {name}: the bandpass is centred on {mean:g} GHz, outside 0.01 to "
-                "5000 GHz. Check its frequency unit."
+                f"Band {name}: the bandpass is centred on {mean:g} GHz, outside {_LOWEST:g} to "
+                f"{_HIGHEST:g} GHz. Check its frequency unit."
             )
-        nodes, weights = _gauss_rule(grid, measure / cmb_reading)
+        centre = mean if frequency is None else float(frequency)
+        unit, brightness = _unit_at(centre)
+        unit_reading = np.sum(measure * brightness(grid))
+        nodes, weights = _gauss_rule(grid, measure / unit_reading)
         inside = grid[passed >= _EDGE_LEVEL * passed.max()]
         edges = (float(inside[0]), float(inside[-1]))
         ghz_per_km_s = 1e3 / LIGHT_SPEED
         lines = tuple(
-            (line, float(np.interp(line, grid, passed) * line**3 * ghz_per_km_s / cmb_reading))
+            (line, float(np.interp(line, grid, passed) * line**3 * ghz_per_km_s / unit_reading))
             for line in LINES.values()
             if edges[0] <= line <= edges[1]
         )
-        centre = mean if frequency is None else float(frequency)
-        return cls(name, centre, tuple(nodes.tolist()), tuple(weights.tolist()), edges, lines, fwhm)
+        rule = tuple(nodes.tolist()), tuple(weights.tolist())
+        return cls(name, centre, *rule, edges, lines, _arcminutes(fwhm), unit=unit)
 
     def integrate(self, brightness: Callable[[Floats], Floats]) -> Floats:
-        """K_CMB read from a source; `brightness` maps GHz to K_RJ along its last axis."""
+        """The reading of a source, in `unit`; `brightness` maps GHz to K_RJ along its last axis."""
         return np.sum(brightness(np.array(self.nodes)) * np.array(self.weights), axis=-1)
 
     def line_response(self, frequency: float) -> float:
-        """K_CMB per K_RJ km/s of a narrow line. A band of no width sees no line."""
+        """The reading per K_RJ km/s of a narrow line. A band of no width sees no line."""
         for line, response in self.lines:
             if abs(line - frequency) < _SAME_LINE_GHZ:
                 return response
@@ -129,18 +143,38 @@ class Band:
         return 0.0
 
     @property
-    def cmb_per_rj(self) -> float:
-        """K_CMB per K_RJ, for a source whose brightness temperature is flat across the band."""
+    def per_cmb(self) -> float:
+        """The reading per K_CMB: 1, or next to nothing in the far infrared."""
+        return 1.0 if self.unit == "K_CMB" else float(self.integrate(rj_per_cmb))
+
+    @property
+    def per_rj(self) -> float:
+        """The reading per K_RJ, of a source whose brightness temperature is flat."""
         return float(np.sum(self.weights))
 
     @property
-    def cmb_per_mjy(self) -> float:
-        """K_CMB per MJy/sr, for a source of constant νI_ν, quoted at `frequency`."""
+    def per_mjy(self) -> float:
+        """The reading per MJy/sr, of a source of constant νI_ν, quoted at `frequency`."""
+        if self.unit == "MJy/sr":
+            return 1.0
         return float(self.integrate(lambda ghz: self.frequency / ghz / mjy_per_rj(ghz)))
+
+    @property
+    def cmb_per_rj(self) -> float:
+        """K_CMB per K_RJ, whatever the band's `unit`."""
+        return self.per_rj / self.per_cmb
+
+    @property
+    def cmb_per_mjy(self) -> float:
+        """K_CMB per MJy/sr, whatever the band's `unit`."""
+        return self.per_mjy / self.per_cmb
 
     def to_dict(self) -> dict[str, Any]:
         """The band as JSON types."""
-        return asdict(self) | {
+        fields = asdict(self)
+        if self.unit == "K_CMB":
+            del fields["unit"]
+        return fields | {
             "nodes": list(self.nodes),
             "weights": list(self.weights),
             "edges": list(self.edges),
@@ -154,6 +188,17 @@ class Band:
         tuples = {key: tuple(fields[key]) for key in ("nodes", "weights", "edges", "window")}
         lines = tuple((line, response) for line, response in fields["lines"])
         return cls(**{**fields, **tuples, "lines": lines})
+
+
+def _unit_at(centre: float) -> tuple[Literal["K_CMB", "MJy/sr"], Callable[[Floats], Floats]]:
+    """The unit of a band's readings, and the spectrum in K_RJ that reads 1."""
+    if centre <= FAR_INFRARED:
+        return "K_CMB", rj_per_cmb
+    return "MJy/sr", lambda ghz: centre / ghz / mjy_per_rj(ghz)
+
+
+def _arcminutes(fwhm: object) -> float | None:
+    return None if fwhm is None else parse_fwhm(fwhm)
 
 
 def _in_unit(given: Any, unit: str) -> Any:

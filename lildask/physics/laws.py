@@ -1,4 +1,4 @@
-"""Emission laws: what one unit of a component's amplitude reads in a band, in K_CMB."""
+"""Emission laws: what one unit of a component's amplitude reads in a band, in the band's unit."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -65,7 +65,7 @@ class Law(Protocol):
         """The unit of the amplitude."""
 
     def response(self, band: Band, values: Mapping[str, ArrayLike]) -> Floats:
-        """K_CMB in `band` per unit amplitude, broadcast over the parameters' `values`."""
+        """The reading of `band` per unit amplitude, broadcast over the parameters' `values`."""
 
 
 @dataclass(frozen=True)
@@ -99,12 +99,12 @@ class OfRatio:
 
 @dataclass(frozen=True)
 class Blackbody:
-    """The CMB, which reads 1 in every band by the definition of K_CMB."""
+    """The CMB, which reads 1 in every band that is kept in K_CMB."""
 
     unit: str = "K_CMB"
 
     def response(self, band: Band, values: Mapping[str, ArrayLike]) -> Floats:
-        return np.ones(())
+        return np.array(band.per_cmb)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lildask._typing import Floats
-from lildask.errors import LildaskError
+from lildask.errors import LildaskError, unknown
 from lildask.physics import series
 from lildask.physics.bands import Band
 from lildask.physics.laws import Law
@@ -96,7 +96,7 @@ class Component:
         return tuple(p for p in self.parameters if p.bounds is not None)
 
     def response(self, bands: Sequence[Band], **values: ArrayLike) -> Floats:
-        """K_CMB per unit amplitude, shaped (band, ...). `values` replace parameters' own."""
+        """Readings per unit amplitude, shaped (band, ...). `values` replace parameters' own."""
         merged: dict[str, ArrayLike] = {p.name: p.value for p in self.parameters}
         merged.update(values)
         shape = np.broadcast_shapes(*map(np.shape, merged.values()))
@@ -111,7 +111,7 @@ class Component:
         return series.tabulate(
             lambda *grids: self.response(bands, **dict(zip(names, grids, strict=True))),
             axes,
-            np.array([band.cmb_per_rj for band in bands]),
+            np.array([band.per_rj for band in bands]),
             f"The law of component {self.name}",
         )
 
@@ -162,6 +162,24 @@ class Model:
     def __getitem__(self, name: str) -> Component:
         return {component.name: component for component in self.components}[name]
 
+    def __repr__(self) -> str:
+        return f"<Model {self.name}: {', '.join(map(_summary, self.components))}>"
+
+    def plus(self, *components: Component) -> Model:
+        """This model with more components, from `lildask.component`."""
+        if not all(isinstance(c, Component) for c in components):
+            raise LildaskError("`plus` takes components, from lildask.component().")
+        name = "+".join([self.name, *(c.name for c in components)])
+        return replace(self, components=(*self.components, *components), name=name)
+
+    def without(self, *names: str) -> Model:
+        """This model, less the components of these names."""
+        known = [c.name for c in self.components]
+        if strangers := [name for name in names if name not in known]:
+            raise unknown(f"component of model {self.name}:", strangers[0], known)
+        kept = [c for c in self.components if c.name not in names]
+        return replace(self, components=kept, name="-no-".join([self.name, *names]))
+
     def uses(self, band: Band) -> bool:
         """Whether the fit takes this band."""
         low, high = self.frequency_range or (0, np.inf)
@@ -180,6 +198,21 @@ class Model:
         if not components:
             raise LildaskError(f"Model {self.name} has no polarized component to fit to Q and U.")
         return replace(self, components=components)
+
+
+def _summary(component: Component) -> str:
+    """Like ``dust(beta 0 to 4, temperature 18)``."""
+    parts = []
+    for p in component.parameters:
+        if p.from_map:
+            parts.append(f"{p.name} from a map")
+        elif p.bounds:
+            parts.append(f"{p.name} {p.bounds[0]:g} to {p.bounds[1]:g}")
+        else:
+            parts.append(f"{p.name} {p.value:g}")
+    if component.select is not None:
+        parts.append("optional")
+    return f"{component.name}({', '.join(parts)})" if parts else component.name
 
 
 def with_threshold(model: Model, threshold: float) -> Model:

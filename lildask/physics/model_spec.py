@@ -146,7 +146,9 @@ def _law(
         responses = _table_of("responses", settings.get("responses"))
         for band, rows in responses.items():
             if np.ndim(rows) != len(ranges) or np.asarray(rows).dtype.kind not in "if":
-                raise LildaskError(f"The response of {band} must be a number, in K_CMB.")
+                raise LildaskError(
+                    f"The response of {band} must be a number, in the channel's unit."
+                )
         unit, logarithmic = str(settings.get("unit", "K_RJ")), settings.get("logarithmic", ())
         return laws.PerBand(responses, ranges, unit, tuple(logarithmic))
     if "reference" not in settings:

@@ -1,17 +1,21 @@
-"""Units as people spell them, and their conversion to K_CMB through a band."""
+"""Units as people spell them, and their conversion through a band."""
 
 import math
 import re
 import unicodedata
+import warnings
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from numbers import Real
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from lildask._typing import Floats
-from lildask.errors import LildaskError
-from lildask.physics.bands import Band
+from lildask.errors import LildaskError, LildaskWarning
 from lildask.physics.constants import GHZ_PER_INVERSE_CM, LIGHT_SPEED
+
+if TYPE_CHECKING:
+    from lildask.physics.bands import Band
 
 _PREFIXES = {
     "": 1.0,
@@ -48,7 +52,12 @@ _ARCMIN = {
     **dict.fromkeys(("arcmin", "arcminute", "arcminutes", "amin", "'", "′"), 1.0),
     **dict.fromkeys(("deg", "degree", "degrees", "°"), 60.0),
     **dict.fromkeys(("rad", "radian", "radians"), 10800 / math.pi),
+    "mrad": 10.8 / math.pi,
 }
+# Any beam up to 43° is below this in radians, and the sharpest surveys are above it in arcminutes.
+_NARROWEST_BARE_BEAM = 0.75
+# MJy/sr per K_CMB. Below this, a sky in µK_CMB could not be told from UNSEEN.
+_FAINTEST_CMB = 1e-6
 
 
 @dataclass(frozen=True)
@@ -65,11 +74,17 @@ class Unit:
         prefix = min((p for p in prefixes if math.isclose(prefixes[p], scale)), key=len)
         return prefix + self.kind.removeprefix("M")
 
-    def to_cmb(self, band: Band) -> float:
-        """K_CMB per one of this unit, in `band`."""
-        if self.kind == "K_CMB":
+    def to_reading(self, band: "Band") -> float:
+        """What `band` reads for one of this unit. A reading is in ``band.unit``."""
+        if self.kind == band.unit:
             return self.scale
-        return self.scale * (band.cmb_per_rj if self.kind == "K_RJ" else band.cmb_per_mjy)
+        if self.kind == "K_CMB" and band.per_cmb < _FAINTEST_CMB:
+            raise LildaskError(
+                f"The CMB is dark at {band.frequency:.4g} GHz, so K_CMB and a bare K are no units "
+                "there. Give the map and its noise in MJy/sr or K_RJ."
+            )
+        factors = {"K_CMB": band.per_cmb, "K_RJ": band.per_rj, "MJy/sr": band.per_mjy}
+        return self.scale * factors[self.kind]
 
 
 def parse_unit(text: str) -> Unit:
@@ -148,16 +163,48 @@ def to_ghz(values: Floats, unit: str) -> Floats:
     return values * parse_frequency(f"1 {unit}")
 
 
-def parse_angle(text: str) -> float:
-    """Arcminutes, from a text such as "5arcmin" or "1 deg"."""
-    return _convert(text, _ARCMIN, "5 arcmin")
+def parse_angle(given: Any, name: str | None = None) -> float:
+    """Arcminutes, from a text such as "5 arcmin" or "1 deg", or from an astropy angle.
+
+    A bare number other than 0 is refused: healpy's is in radians, and a paper's in arcminutes.
+    `name` is the argument's, for messages.
+    """
+    label = f"`{name}`" if name else "An angle"
+    if isinstance(given, Real) and not isinstance(given, bool):
+        if given == 0:
+            return 0.0
+        raise LildaskError(
+            f'{label} needs a unit: write "{given:g} arcmin", "{given:g} deg" or "{given:g} rad".'
+        )
+    if hasattr(given, "to_value"):
+        if np.ndim(given) or not given.unit.is_equivalent("arcmin"):
+            raise LildaskError(f'{label} must be one angle, such as "5 arcmin", not {given}.')
+        given = f"{float(given.to_value('arcmin'))!r} arcmin"
+    try:
+        return _convert(given, _ARCMIN, "5 arcmin")
+    except LildaskError as error:
+        raise LildaskError(f"{label}: {error}" if name else str(error)) from None
 
 
-def parse_width(text: str) -> float:
+def parse_width(given: object, name: str | None = None) -> float:
     """`parse_angle`, for a beam or a taper."""
-    if (width := parse_angle(text)) < 0:
-        raise LildaskError(f"A width cannot be negative, as {text!r} is.")
+    if (width := parse_angle(given, name)) < 0:
+        raise LildaskError(f"A width cannot be negative, as {given!r} is.")
     return width
+
+
+def parse_fwhm(given: object) -> float:
+    """`parse_width`, for a channel's own beam: like `Band.fwhm`, a bare number is arcminutes."""
+    if not isinstance(given, Real):
+        return parse_width(given, "fwhm")
+    if 0 < float(given) < _NARROWEST_BARE_BEAM:
+        warnings.warn(
+            f"A `fwhm` of {given:.3g} is taken as arcminutes, though it may be radians, as "
+            f'healpy has them, or degrees. Give its unit, like "{given:.3g} rad".',
+            LildaskWarning,
+            stacklevel=3,
+        )
+    return parse_width(f"{float(given)!r} arcmin", "fwhm")
 
 
 def parse_temperature(text: str) -> float:
@@ -165,7 +212,7 @@ def parse_temperature(text: str) -> float:
     return _convert(text, {"k": 1.0, "kelvin": 1.0}, "18 K")
 
 
-def _convert(text: str, factors: dict[str, float], example: str) -> float:
+def _convert(text: object, factors: dict[str, float], example: str) -> float:
     value, unit = split_quantity(text, example)
     factor = factors.get(unit.lower().replace(" ", ""))
     if factor is None:

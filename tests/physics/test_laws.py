@@ -165,3 +165,17 @@ def test_names_that_would_collide_are_refused(name):
 def test_names_that_cannot_be_folders_are_refused(name):
     with pytest.raises(LildaskError, match="cannot name a component"):
         component(name, "cmb")
+
+
+def test_a_model_gains_and_loses_components():
+    lil, sz = resolve_model("lil"), component("sz", "thermal_sz")
+    changed = lil.plus(sz).without("co", "lowfreq")
+    assert repr(changed) == (
+        "<Model lil+sz-no-co-no-lowfreq: cmb, dust(beta 0 to 4, temperature 18), sz>"
+    )
+    assert changed.frequency_range == lil.frequency_range
+    assert lil.without("co") == resolve_model("lil-no-co")
+    with pytest.raises(LildaskError, match="Did you mean 'dust'"):
+        lil.without("Dust")
+    with pytest.raises(LildaskError, match="Rename component 'sz'"):
+        changed.plus(sz)
