@@ -48,6 +48,18 @@ def simulate(
     ] = None,
     knee: Knee = None,
     knee_slope: KneeSlope = None,
+    monopole: Annotated[
+        bool, typer.Option("--monopole", help="Add a zero level to each channel.")
+    ] = False,
+    dipole: Annotated[bool, typer.Option("--dipole", help="Add a dipole to each.")] = False,
+    radio_sources: Annotated[int, typer.Option(help="How many to add.")] = 0,
+    dusty_sources: Annotated[int, typer.Option(help="How many to add.")] = 0,
+    faintest_flux: Annotated[
+        float | None,
+        typer.Option(help="Of the sources, in Jy. Default: 0.1 at nside 2048, and more below."),
+    ] = None,
+    clusters: Annotated[int, typer.Option(help="How many SZ clusters to add.")] = 0,
+    cib: Annotated[bool, typer.Option("--cib", help="Add the CIB, with its monopole.")] = False,
     overwrite: Overwrite = False,
     scheduler: Scheduler = None,
     scheduler_file: SchedulerFile = None,
@@ -59,10 +71,27 @@ def simulate(
 
     if not (zarr or fits):
         raise LildaskError("Say where the sky goes, with --zarr, --fits or both.")
-    options: dict[str, Any] = {"seed": seed, "exact": exact, "noise": noise, "beams": beams}
-    options |= {"coarse_lfi": coarse_lfi, "splits": splits, "r": r}
-    options |= {"noise_seed": noise_seed, "instrument": instrument, "hits": hits}
-    options |= {"knee": knee, "knee_slope": knee_slope}
+    options: dict[str, Any] = {
+        "seed": seed,
+        "exact": exact,
+        "noise": noise,
+        "beams": beams,
+        "coarse_lfi": coarse_lfi,
+        "splits": splits,
+        "r": r,
+        "noise_seed": noise_seed,
+        "instrument": instrument,
+        "hits": hits,
+        "knee": knee,
+        "knee_slope": knee_slope,
+        "monopole": monopole,
+        "dipole": dipole,
+        "radio_sources": radio_sources,
+        "dusty_sources": dusty_sources,
+        "faintest_flux": faintest_flux,
+        "clusters": clusters,
+        "cib": cib,
+    }
     sky = lildask.simulate(nside, stokes=stokes or "I", **options)
     location = zarr and common.destination(zarr, sky, overwrite)
     with common.cluster(scheduler, scheduler_file, cores) as cluster:

@@ -5,10 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 import dask.array as da
+import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from lildask import schema
+from lildask._typing import Floats
 from lildask.compute import blocks
 from lildask.errors import LildaskError
 from lildask.inputs.single_maps import MapLike, as_map
@@ -18,10 +20,14 @@ from lildask.physics.cmb import check_r
 from lildask.physics.instruments import band_noise, instrument_bands, resolve_bands
 from lildask.physics.presets import resolve_model
 from lildask.schema.noise import observed_at, with_knees
+from lildask.separation.zero_levels import level_variables, with_offsets
+from lildask.simulation.extragalactic import Extragalactic
 from lildask.simulation.noise import Survey, check_seed, choose_knees, noise_levels
 from lildask.simulation.sky import Sky
 
 _LFI_BELOW = 95.0
+# A drawn monopole has the larger of these sizes, in K_CMB and in K_RJ.
+_USUAL_CMB, _USUAL_RJ = 20e-6, 5e-6
 
 
 def simulate(
@@ -42,6 +48,13 @@ def simulate(
     hits: MapLike | None = None,
     knee: ArrayLike | None = None,
     knee_slope: ArrayLike | None = None,
+    monopole: ArrayLike | bool = False,
+    dipole: ArrayLike | bool = False,
+    radio_sources: int = 0,
+    dusty_sources: int = 0,
+    faintest_flux: float | None = None,
+    clusters: int = 0,
+    cib: bool = False,
 ) -> xr.Dataset:
     """Lazy maps of a ΛCDM CMB, a Galaxy and noise, with the truth as ``true_<name>``.
 
@@ -81,6 +94,16 @@ def simulate(
     knee, knee_slope
         1/f noise, N_ℓ ∝ 1 + (ℓ / knee)^knee_slope: one number, or one a channel. The default
         is the preset's, and ``knee=0`` is white. `sigma` is then the white level.
+    monopole, dipole
+        Zero levels to add, in K_CMB: a number for each channel, and a vector (x, y, z) for each.
+        True draws them, of about 20 µK and 5 µK an axis, and more above 220 GHz.
+    radio_sources, dusty_sources, clusters
+        How many to add. The truths are the ``true_source_*`` catalogue and ``true_sz``.
+    faintest_flux
+        Jy: at 100 GHz for radio sources, and at 353 GHz for dusty ones. The default is 0.1 at
+        nside 2048, and grows with the area of a pixel.
+    cib
+        Add the cosmic infrared background, with its monopole.
     """
     nside, polarized = schema.check_nside(nside), parse_stokes(stokes)
     seed, r = check_seed(seed), check_r(r)
@@ -95,19 +118,34 @@ def simulate(
         raise LildaskError("`coarse_lfi` goes with neither `hits` nor 1/f noise: pass knee=0.")
     scanned = not all(band_noise(band.name) for band in chosen)
     survey = Survey(nside, noise_seed, levels, knees, coarse, noise, splits, polarized, scanned)
+    beyond = Extragalactic(
+        nside, seed, chosen, radio_sources, dusty_sources, clusters, bool(cib), faintest_flux
+    )
+    offsets = _zero_levels(chosen, seed, monopole, dipole)
+    if polarized and (beyond or offsets is not None):
+        raise LildaskError(
+            "Zero levels, sources, clusters and the CIB are simulated in intensity only. "
+            'Leave them out, or pass stokes="I".'
+        )
 
     source = Sky(nside, seed, r, chosen, exact, polarized)
     foreground, truths = source.galaxy()
+    foreground, added = beyond.added_to(foreground) if beyond else (foreground, {})
+    foreground = source.through_beams(foreground)
     truths["cmb"] = source.cmb(source.truth_fwhm)
-    layers = survey.observe(foreground + source.cmb_by_channel(), _hits(hits, nside))
+    seen = foreground + source.cmb_by_channel()
+    if offsets is not None:
+        seen = with_offsets(seen, offsets)
+        added.update(level_variables(offsets, "true_"))
+    layers = survey.observe(seen, _hits(hits, nside))
     maps, part = _as_maps(layers, survey, chosen), slice(None) if polarized else 0
 
     lil = resolve_model("lil")
     rows = schema.fit_variables(lil.for_polarization() if polarized else lil, select=False)
     # The richer sky's low-frequency emission is no power law, so it has no true index.
-    for name in sorted(
-        truths.keys() & rows.keys() - ({"lowfreq_beta"} if not (exact or polarized) else set())
-    ):
+    if not (exact or polarized):
+        del truths["lowfreq_beta"]
+    for name in sorted(truths.keys() & rows.keys()):
         row = replace(rows[name], long_name=f"true {rows[name].long_name}")
         maps[f"true_{name}"] = row.wrap(truths[name][part if "stokes" in row.dims else 0])
         if "stokes" in row.dims:
@@ -123,12 +161,39 @@ def simulate(
         "noise": noise,
         "beams": beams,
         "splits": splits,
-    }
-    settings |= {
         "sigma": survey.sigma.tolist(),
         "coarse": [b.name for b, c in zip(chosen, coarse, strict=True) if c],
     }
-    return blocks.as_results(schema.chunk_by_patch(maps)).assign_attrs(simulation=settings)
+    if beyond:
+        settings.update(beyond.settings)
+    maps = schema.chunk_by_patch(maps.assign(added))
+    return blocks.as_results(maps).assign_attrs(simulation=settings)
+
+
+def _zero_levels(
+    bands: Sequence[Band], seed: int, monopole: ArrayLike | bool, dipole: ArrayLike | bool
+) -> Floats | None:
+    """Each channel's monopole and dipole, (channel, 4), or None if there are none."""
+    if monopole is False and dipole is False:
+        return None
+    usual = np.maximum(_USUAL_CMB, [_USUAL_RJ * band.cmb_per_rj for band in bands])
+    drawn = usual[:, None] * np.random.default_rng([seed, 6]).standard_normal((len(bands), 4))
+    parts = []
+    for name, given, own, form in (
+        ("monopole", monopole, drawn[:, 0], "a number"),
+        ("dipole", dipole, drawn[:, 1:] / 4, "a vector (x, y, z)"),
+    ):
+        if isinstance(given, bool):
+            parts.append(own if given else np.zeros_like(own))
+            continue
+        values = np.asarray(given)
+        is_numeric = values.dtype.kind in "iuf" and np.isfinite(values).all()
+        if not is_numeric or values.shape != own.shape:
+            raise LildaskError(
+                f"`{name}` must be True, or {form} in K_CMB for each of the {len(bands)} channels."
+            )
+        parts.append(values)
+    return np.column_stack(parts).astype(float)
 
 
 def _bands(

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -53,7 +54,7 @@ class Sky:
         return da.stack([self.cmb(fwhm) for fwhm in (beams if any(beams) else [0.0])], axis=1)
 
     def galaxy(self) -> tuple[Any, dict[str, Any]]:
-        """The foreground in each channel, through its beam, and `TRUTHS` by name."""
+        """The Galaxy in each channel, before its beam, and `TRUTHS` by name."""
         names = galaxy.FIELDS | (galaxy.POLARIZED_FIELDS if self.polarized else {})
         fields = [self._field(name) for name in names]
         emission = tabulate_emission(
@@ -67,21 +68,18 @@ class Sky:
             *fields,
             leading=(1 + self.polarized, count + len(TRUTHS)),
         )
-        truths = {name: rows[:, count + row] for row, name in enumerate(TRUTHS)}
+        return rows[:, :count], {name: rows[:, count + row] for row, name in enumerate(TRUTHS)}
+
+    def through_beams(self, foreground: Any) -> Any:
+        """(stokes, channel, pixel)."""
         if not any(band.fwhm for band in self.bands):
-            return rows[:, :count], truths
+            return foreground
+        smooth = partial(whole_maps, nside=self.nside, leading=foreground.shape[:1])
         smoothed = [
-            whole_maps(
-                "apply-beam",
-                _smooth,
-                rows[:, k],
-                band.fwhm,
-                nside=self.nside,
-                leading=rows.shape[:1],
-            )
+            smooth("apply-beam", _smooth, foreground[:, k], band.fwhm)
             for k, band in enumerate(self.bands)
         ]
-        return da.stack(smoothed, axis=1), truths
+        return da.stack(smoothed, axis=1)
 
     def _field(self, name: str) -> Any:
         nside = self.nside

@@ -53,8 +53,7 @@ def cut_sources(values: Array, sources: list[tuple[Array, float]]) -> Cuts:
         for k in np.flatnonzero((heights > _CUT * spreads) & (spreads > 0)):
             widths = min(np.sqrt(np.log2(heights[k] / (_LEFT * spreads[k]))) / 2, _RADIUS)
             radius = np.radians((widths * width + pixel_size(nside) / 2) / 60)
-            runs = grid(nside).query_disc(grid(nside).pix2ang(peaks[k : k + 1])[0], radius)
-            disc = np.concatenate([np.arange(*run) for run in runs])
+            disc = disc_pixels(nside, directions(nside, peaks[k : k + 1])[0], radius)
             # The range of so many Gaussian values is about four times their scatter.
             discs.append(np.stack(np.broadcast_arrays(disc, heights[k], spreads[k] / 4)))
     pixels, peak, scatter = np.hstack(discs)
@@ -62,6 +61,13 @@ def cut_sources(values: Array, sources: list[tuple[Array, float]]) -> Cuts:
     pixels, first = np.unique(pixels[brightest].astype(np.int64), return_index=True)
     there = ~np.isnan(values[pixels])
     return Cuts(pixels[there], peak[brightest[first[there]]], scatter[brightest[first[there]]])
+
+
+def disc_pixels(nside: int, centre: Floats, radius: float) -> Array:
+    """The pixels whose centres lie within `radius` radians of a unit vector."""
+    angles = np.array([np.arccos(np.clip(centre[2], -1, 1)), np.arctan2(centre[1], centre[0])])
+    runs = grid(nside).query_disc(angles, min(radius, np.pi))
+    return np.concatenate([np.empty(0, np.int64), *(np.arange(*run) for run in runs)])
 
 
 def _against_ring(values: Array, peaks: Array, width: float) -> tuple[Floats, Floats]:
