@@ -1,4 +1,4 @@
-"""Start a local `distributed` cluster, or join one, and compute on it with a progress bar."""
+"""Start a local `distributed` cluster, or join one, and compute on it showing progress."""
 
 import ctypes
 import logging
@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,10 @@ LOOPBACK = "127.0.0.1"
 #: The kernel and the codec release the GIL, but the rest of a task does not.
 THREADS_PER_PROCESS = 4
 _POLL = 0.05
+#: With fewer results than this, their count says nothing of progress.
+_FEW = 3
+#: Seconds between lines of progress in a log. They grow with the time that has passed.
+_SHORTEST_GAP, _LONGEST_GAP = 5.0, 60.0
 #: Bytes of freed memory that glibc keeps for the next chunk, and `mallopt`'s name for that.
 _TOP_PAD, _M_TOP_PAD = 2**26, -2
 _CONFIG = {
@@ -40,38 +45,44 @@ _CONFIG = {
 class Cluster:
     """A connection, for the length of one command."""
 
-    client: Any
+    client: distributed.Client
     console: Console
     _is_idle: bool = False
+    _stated: float = 0.0
 
     def compute(self, label: str, *collections: Any) -> tuple[Any, ...]:
         """`dask.compute`, showing progress, and failing clearly if the cluster does."""
         lazy, repack = unpack_collections(*collections)
-        futures = self.client.compute(lazy)
-        self._watch(label, futures)
-        return repack(self.client.gather(futures))
+        with self._guarded(lazy):
+            futures = self.client.compute(lazy)
+            self._watch(label, futures)
+            return repack(self.client.gather(futures))
 
     def runner(self, label: str) -> Callable[..., tuple[Any, ...]]:
         """A `dask.compute` whose first argument, dask arrays, is run only for its effects."""
 
         def run(tasks: Any, *wanted: Any) -> tuple[Any, ...]:
-            effects, *results = dask.persist(tasks, *wanted, scheduler=self.client)
-            self._watch(label, distributed.futures_of(effects))
-            return None, *dask.compute(*results, scheduler=self.client)
+            with self._guarded(tasks, wanted):
+                effects, *results = dask.persist(tasks, *wanted, scheduler=self.client)
+                self._watch(label, distributed.futures_of(effects))
+                return None, *dask.compute(*results, scheduler=self.client)
 
         return run
 
+    @contextmanager
+    def _guarded(self, *lazy: Any) -> Iterator[None]:
+        with workers.guarded(*lazy):
+            if (need := workers.memory_needed(lazy)) and need.size > self._stated:
+                self._stated = need.size
+                self.console.print(f"{need} Each further thread may take as much again.")
+            yield
+
     def _watch(self, label: str, futures: list[Any]) -> None:
-        columns = "{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
         pending, checked = futures, time.monotonic()
-        hidden = len(futures) < 3
-        with Progress(
-            *columns, console=self.console, disable=hidden, refresh_per_second=2
-        ) as progress:
-            bar = progress.add_task(label, total=len(futures))
+        with _progress(self.console, label, len(futures)) as show:
             try:
                 while pending := [future for future in pending if not self._is_done(future)]:
-                    progress.update(bar, completed=len(futures) - len(pending))
+                    show(len(futures) - len(pending))
                     time.sleep(_POLL)
                     if time.monotonic() - checked > 5 and self.client.cluster is None:
                         checked = time.monotonic()
@@ -80,7 +91,7 @@ class Cluster:
                 if self.client.status == "running":
                     self.client.cancel(futures)
                 raise
-            progress.update(bar, completed=len(futures))
+            show(len(futures))
 
     def _is_done(self, future: Any) -> bool:
         if self.client.status != "running" or future.status == "cancelled":
@@ -93,6 +104,52 @@ class Cluster:
         was_idle, self._is_idle = self._is_idle, not self.client.nthreads()
         if self._is_idle and not was_idle:
             self.console.print("Waiting for a worker to join the scheduler...")
+
+
+@contextmanager
+def _progress(console: Console, label: str, total: int) -> Iterator[Callable[[int], None]]:
+    """A function to call with the number of tasks that are done."""
+    if not console.is_terminal:
+        yield ProgressLines(console.print, label, total)
+        return
+    columns = "{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+    with Progress(*columns, console=console, disable=total < _FEW, refresh_per_second=2) as bar:
+        task = bar.add_task(label, total=total)
+        yield lambda done: bar.update(task, completed=done)
+
+
+class ProgressLines:
+    """Progress for a log: a plain line now and then, with the time that is left."""
+
+    def __init__(
+        self,
+        say: Callable[[str], None],
+        label: str,
+        total: int,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self.say, self.label, self.total, self.clock = say, label, total, clock
+        self.began, self.due = clock(), _SHORTEST_GAP
+        self.first: tuple[float, int] | None = None
+
+    def __call__(self, done: int) -> None:
+        elapsed = self.clock() - self.began
+        # The pace is taken from the first result on. Before it, workers start and compile.
+        if done and self.first is None:
+            self.first = elapsed, done
+        if elapsed < self.due and (done < self.total or self.total < _FEW):
+            return
+        self.due = elapsed + min(max(elapsed / 4, _SHORTEST_GAP), _LONGEST_GAP)
+        count = f"{done}/{self.total}" if self.total >= _FEW else "running"
+        line = f"{self.label}: {count} after {_duration(elapsed)}"
+        if self.first and self.total >= _FEW and self.first[1] < done < self.total:
+            each = (elapsed - self.first[0]) / (done - self.first[1])
+            line += f", about {_duration(each * (self.total - done))} left"
+        self.say(line)
+
+
+def _duration(seconds: float) -> str:
+    return str(timedelta(seconds=round(seconds)))
 
 
 @contextmanager
@@ -124,7 +181,8 @@ def connect(
             if client.cluster is None:
                 cluster._note_if_idle()
                 workers.check_versions(client)
-            yield cluster
+            with workers.guarded():
+                yield cluster
         except distributed.KilledWorker as error:
             workers.check_versions(client)
             raise LildaskError(

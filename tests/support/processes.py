@@ -1,6 +1,7 @@
 """The command line and dask's own programs, as processes on loopback."""
 
 import json
+import logging
 import os
 import shlex
 import socket
@@ -11,6 +12,7 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
+import distributed
 import pytest
 
 from tests.support.forking import Fork, can_fork
@@ -94,6 +96,21 @@ def worker(address, log, environment=None, prefix=()):
     listening = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     arguments = [*prefix, *_DASK, "worker", address, *listening, "--nthreads", 1, "--no-nanny"]
     return started(arguments, log, environment, cwd=log.parent)
+
+
+def in_process(n_workers, **options):
+    """A cluster whose scheduler and workers are all in this process."""
+    listening = dict.fromkeys(("dashboard_address", "worker_dashboard_address"), "127.0.0.1:0")
+    return distributed.LocalCluster(
+        n_workers=n_workers,
+        threads_per_worker=1,
+        processes=False,
+        protocol="tcp://",
+        host="127.0.0.1",
+        silence_logs=logging.CRITICAL,
+        **listening,
+        **options,
+    )
 
 
 def with_mount(folder, size="2m"):

@@ -17,7 +17,7 @@ from lildask.cluster import _start
 from lildask.compute import workers
 from lildask.store.location import Location
 from tests.support import processes
-from tests.support.processes import chunks_written, run, scheduler, wait_for, worker
+from tests.support.processes import chunks_written, in_process, run, scheduler, wait_for, worker
 from tests.support.skies import assert_same
 
 SECRET = "dummy-secret-key"
@@ -25,19 +25,6 @@ SECRET = "dummy-secret-key"
 
 def fit_command(maps, store, address):
     return processes.command("fit", maps.path, "--zarr", store, "--scheduler", address)
-
-
-def in_process(n_workers):
-    listening = dict.fromkeys(("dashboard_address", "worker_dashboard_address"), "127.0.0.1:0")
-    return distributed.LocalCluster(
-        n_workers=n_workers,
-        threads_per_worker=1,
-        processes=False,
-        protocol="tcp://",
-        host="127.0.0.1",
-        silence_logs=logging.CRITICAL,
-        **listening,
-    )
 
 
 def is_listening(port):
