@@ -16,7 +16,7 @@ from lildask import schema
 from lildask._typing import Floats
 from lildask.errors import LildaskError, LildaskWarning
 from lildask.physics.instruments import find_band, knee_shape
-from lildask.sphere.beams import gaussian_window
+from lildask.sphere.beams import gaussian_window, stated_window, states_beam
 from lildask.sphere.correlation import NoiseSpectrum
 
 KEY = "resolution"
@@ -27,6 +27,10 @@ CHANNEL_VARIANCE = "channel_variance"
 _CHANNEL_VARIANCE = schema.Variable(
     ("fitted_channel", "pix"), "K_CMB^2", "noise variance of each band, as it was fitted"
 )
+#: Set on a map that was fitted to channels of unequal beams: the ℓ from which they matter.
+UNEQUAL_BEAMS = "unequal_beams_from_ell"
+# Beams whose b_ℓ never differ by this much are one.
+_SAME_BEAM = 1e-3
 _NOISE = ("variance", "qu_covariance", "split_variance")
 
 
@@ -161,11 +165,51 @@ def knees_of(maps: xr.Dataset) -> list[tuple[float, float] | None]:
     return [history.knee for history in histories_of(maps)]
 
 
+def beam_attrs(data: xr.Dataset) -> dict[str, Any]:
+    """The attributes that state the beam of a map made pixel by pixel from the channels of `data`.
+
+    Channels with unequal beams give it none, and `UNEQUAL_BEAMS` then says so.
+    """
+    bands = [band for band in schema.bands_of(data) if band.name in channel_names(data)]
+    nside = data.attrs.get("degraded_from") or schema.nside_of(data)
+    known = [band for band in bands if band.window or band.fwhm is not None]
+    if not known:
+        return {}
+    entries = data.attrs.get(KEY, {})
+    cuts = {min(entries.get(band.name, {}).get("lmax", 3 * nside), 3 * nside - 1) for band in bands}
+    stated = [
+        {"beam_window": list(map(float, band.window))}
+        if band.window
+        else {"fwhm_arcmin": band.fwhm}
+        for band in known
+    ]
+    windows = np.array([stated_window(attrs, 3 * nside - 1) for attrs in stated])
+    is_alike = len(known) == len(bands) and np.ptp(windows, axis=0).max() < _SAME_BEAM
+    if is_alike and (min(cuts) == 3 * nside - 1 or windows[0, min(cuts)] < _SAME_BEAM):
+        return stated[0]
+    if is_alike and len(cuts) == 1:
+        return stated[0] | {"taper_ell": [min(cuts), min(cuts) + 1]}
+    # The lowest ℓ at which some channel has lost a tenth of the sky, or is cut.
+    dimmed = np.flatnonzero(windows[:, 2:].min(axis=0) < 0.9)
+    return {UNEQUAL_BEAMS: int(min(*cuts, *(dimmed[:1] + 2), 3 * nside - 1))}
+
+
+def with_beam(fit: xr.Dataset) -> xr.Dataset:
+    """A `fit` whose amplitudes state their beam. Those that state one already are left alone."""
+    if not {"model", "bands"} <= fit.attrs.keys():
+        return fit
+    endings = ("", "_half_sum", "_half_difference")
+    names = [c.name + ending for c in schema.model_of(fit).components for ending in endings]
+    silent = [name for name in names if name in fit and not states_beam(fit[name].attrs)]
+    attrs = beam_attrs(fit) if silent else {}
+    return fit.assign({name: fit[name].assign_attrs(attrs) for name in silent})
+
+
 def with_noise_of(fit: xr.Dataset, maps: xr.Dataset) -> xr.Dataset:
-    """A per-pixel `fit`, with what `degrade` must know of the noise in its `maps`."""
+    """A per-pixel `fit`, with its beam and what `degrade` must know of the noise in its `maps`."""
     names = channel_names(fit)
     known = dict(zip(channel_names(maps), histories_of(maps), strict=True))
-    fit = with_histories(fit, [known[name] for name in names])
+    fit = with_beam(with_histories(fit, [known[name] for name in names]))
     if len({known[name].spectrum for name in names}) == 1:
         return fit
     variance = maps["variance"].sel(channel=names).transpose(..., "channel", "pix")
