@@ -7,6 +7,7 @@ Maps are (component, pixel): one component for a scalar, and Q and U for spin 2.
 """
 
 import sys
+from collections.abc import Callable
 from functools import cache, lru_cache
 from typing import Any
 
@@ -20,6 +21,8 @@ from lildask.sphere.pixels import grid, nside_of_map, to_nest, to_ring
 
 # Smaller maps come many at a time, and dask spreads those itself.
 _FROM_PIXELS = 12 * 512**2
+# Up to ℓ = 2 nside, HEALPix's quadrature fails only near the poles, where these orders m live.
+_POLAR_ORDERS = 48
 
 
 def threads_for(pixels: int) -> int:
@@ -48,20 +51,35 @@ def _grow_pool() -> None:
         ducc0.misc.resize_thread_pool(CPU_COUNT)
 
 
-def analyse(maps: Array, lmax: int, iterations: int = 3, *, spin: int | None = None) -> Array:
-    """a_ℓm in healpy's layout. Each Jacobi iteration mends some of HEALPix's quadrature error."""
-    ring, options = to_ring(maps), _options(nside_of_map(maps), lmax, len(maps), spin)
-    area = 4 * np.pi / ring.shape[-1]
-    alm = ducc0.sht.adjoint_synthesis(map=ring, **options)
+def analyse(
+    maps: Array, lmax: int, iterations: int = 3, *, spin: int | None = None, polar: bool = False
+) -> Array:
+    """a_ℓm in healpy's layout. Each Jacobi iteration mends some of HEALPix's quadrature error.
+
+    `polar` iterates only the lowest orders m, which need only a few pixels of each ring. Up to
+    ℓ = 2 nside that is nearly as exact, for little more than the cost of one transform.
+    """
+    nside = nside_of_map(maps)
+    options, area = _options(nside, lmax, len(maps), spin), np.pi / 3 / nside**2
+    alm = ducc0.sht.adjoint_synthesis(map=to_ring(maps), **options)
     alm *= area
+    if not iterations:
+        return alm
+    orders, whole = min(_POLAR_ORDERS, lmax) if polar else lmax, options["nphi"]
+    if polar:
+        counts = np.minimum(whole, 4 * (orders // 2 + 1)).astype(np.uint64)
+        options |= {"nphi": counts, "ringstart": np.cumsum(counts) - counts, "mmax": orders}
+    areas = area * whole / options["nphi"]
+    found = alm[:, : (orders + 1) * (2 * lmax + 2 - orders) // 2]
+    first = found.copy()
     for _ in range(iterations):
-        residual = ducc0.sht.synthesis(alm=alm, **options)
-        np.subtract(ring, residual, out=residual)
-        alm += ducc0.sht.adjoint_synthesis(map=residual, **options) * area
+        seen = ducc0.sht.synthesis(alm=found, **options)
+        found += first - ducc0.sht.adjoint_synthesis(map=seen, ringfactor=areas, **options)
     return alm
 
 
 def synthesise(alm: Array, nside: int, *, spin: int | None = None) -> Array:
+    """The maps of `alm`, which are (component, coefficient)."""
     options = _options(nside, lmax_of(alm), len(alm), spin)
     return to_nest(ducc0.sht.synthesis(alm=alm, **options))
 
@@ -89,6 +107,8 @@ def evaluate(alm: Array, nside: int, pixels: Array) -> Array:
 def truncated(alm: Array, lmax: int) -> Array:
     """The a_ℓm up to `lmax`, which is no more than they reach."""
     old = lmax_of(alm)
+    if lmax == old:
+        return alm
     starts = (m * (2 * old + 3 - m) // 2 for m in range(lmax + 1))
     return np.concatenate([alm[..., s : s + lmax + 1 - m] for m, s in enumerate(starts)], axis=-1)
 
@@ -106,7 +126,9 @@ def degrees(lmax: int) -> Array:
 
 
 def filtered(alm: Array, window: Floats) -> Array:
-    return alm * window.astype(alm.real.dtype)[degrees(lmax_of(alm))]
+    """`alm` times `window`, as far in ℓ as both reach. Each component may have its own window."""
+    lmax = min(lmax_of(alm), window.shape[-1] - 1)
+    return truncated(alm, lmax) * window.astype(alm.real.dtype).take(degrees(lmax), axis=-1)
 
 
 def cross_spectrum(first: Array, second: Array) -> Floats:
@@ -117,13 +139,20 @@ def cross_spectrum(first: Array, second: Array) -> Floats:
     return np.bincount(degrees(lmax), products.ravel()) / (2 * np.arange(lmax + 1) + 1)
 
 
-def random_alm(spectra: Floats, rng: np.random.Generator) -> Array:
-    """Independent Gaussian fields, in single precision, with `spectra` (component, ℓ)."""
+def _normal(rng: np.random.Generator, shape: tuple[int, int]) -> Array:
+    return rng.standard_normal(shape, dtype=np.float32)
+
+
+def random_alm(
+    spectra: Floats,
+    rng: np.random.Generator,
+    normal: Callable[[np.random.Generator, tuple[int, int]], Array] = _normal,
+) -> Array:
+    """Independent Gaussian fields with `spectra` (component, ℓ). `normal` draws in float32."""
     lmax = spectra.shape[1] - 1
-    shape = (len(spectra), (lmax + 1) * (lmax + 2))
-    alm = rng.standard_normal(shape, dtype=np.float32).view(np.complex64)
+    alm = normal(rng, (len(spectra), (lmax + 1) * (lmax + 2))).view(np.complex64)
     alm[:, : lmax + 1] = np.sqrt(2) * alm[:, : lmax + 1].real
-    return alm * np.sqrt(spectra / 2).astype(np.float32)[:, degrees(lmax)]
+    return filtered(alm, np.sqrt(spectra / 2))
 
 
 def _options(nside: int, lmax: int, components: int, spin: int | None = None) -> dict[str, Any]:

@@ -13,7 +13,7 @@ import numpy as np
 from lildask._typing import Array
 from lildask.errors import LildaskError
 from lildask.sphere import harmonics
-from lildask.sphere.beams import FWHM_PER_SIGMA, fill_holes, gaussian_window
+from lildask.sphere.beams import FWHM_PER_SIGMA, convolved_alm, fill_holes, gaussian_window
 from lildask.sphere.harmonics import rings_of, threads_for
 from lildask.sphere.pixels import (
     neighbours,
@@ -151,16 +151,13 @@ class _Smoothed:
         applied = (FWHM_PER_SIGMA * pixel_size(nside)) ** 2 * (1 - 1 / children) / 12
         window = gaussian_window(np.sqrt(fwhm**2 - applied), 3 * nside - 1)
         window = window[: max(np.count_nonzero(window > _NEGLIGIBLE), 3)]
-        whole = fill_holes(values)
-        # An offset goes round the transform, where quadrature errors would turn it into pattern.
-        self.offset = np.median(whole[:: max(whole.size // 3072, 1)])
-        alm = harmonics.analyse((whole - self.offset)[None], len(window) - 1, int(nside < 512))
-        self.alm = harmonics.filtered(alm, window)
-        self.coarse = harmonics.synthesise(self.alm, nside)[0] + self.offset
+        whole, iterations = fill_holes(values)[None], int(nside < 512)
+        self.alm = convolved_alm(whole, window, iterations=iterations)
+        self.coarse = harmonics.synthesise(self.alm, nside)[0]
         self.coarse[self.missing] = np.nan
 
     def at(self, nside: int, pixels: Array) -> Array:
-        values = harmonics.evaluate(self.alm, nside, pixels) + self.offset
+        values = harmonics.evaluate(self.alm, nside, pixels)
         return np.where(self.missing[pixels // self.children], np.nan, values)
 
 

@@ -1,7 +1,8 @@
-"""The geometry of a run of NESTED pixels that fills a square of one base pixel.
+"""What the NESTED order makes quick: sums over a parent's children, and the geometry of tiles.
 
-Within such a tile, all but a pixel's place along its ring is a function of the ring, so a few
-short tables do the work of a call for each pixel, several times faster.
+A family is the run of `size` pixels that share a parent. A tile is a run that fills a square of
+one base pixel. Within it, all but a pixel's place along its ring is a function of the ring, so a
+few short tables do the work of a call for each pixel, several times faster.
 """
 
 from collections.abc import Iterator
@@ -11,11 +12,64 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
+from lildask._typing import Array
+from lildask.sphere.pixels import BEYOND_ANY_SKY
+
 # Of each base pixel: the ring of its southern corner in nsides, and its longitude in 45°.
 _SOUTHERN_RING = (2, 2, 2, 2, 3, 3, 3, 3, 4, 4, 4, 4)
 _LONGITUDE = (1, 3, 5, 7, 0, 2, 4, 6, 1, 3, 5, 7)
 # Few enough pixels to stay in cache, and enough to hide the cost of a call.
 _TILE = 4**8
+
+
+def families(values: Array, size: int) -> Array:
+    """`values` with its last axis split into (parent, child)."""
+    return values.reshape(*values.shape[:-1], -1, size)
+
+
+def child_sums(values: Array, size: int, dtype: type[np.floating] = np.float64) -> Array:
+    """Each family's sum, added up in `dtype`."""
+    if size == 4 or dtype == np.float32:  # where einsum is the slower
+        rows = values.astype(dtype, copy=False).reshape(-1, size)
+        return (rows @ np.ones(size, dtype)).reshape(*values.shape[:-1], -1)
+    return np.einsum("...i->...", families(values, size), dtype=dtype)
+
+
+def present_sums(
+    values: Array, size: int, dtype: type[np.floating] = np.float64
+) -> tuple[Array, Array, Array | None]:
+    """The sum and the count of the children that are not missing; and which, if any are."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        total = child_sums(values, size, dtype)
+    if (np.abs(total) < BEYOND_ANY_SKY).all():
+        return total, np.full(total.shape, size, dtype), None
+    present = np.abs(values) < BEYOND_ANY_SKY
+    return child_sums(only(values, present), size, dtype), child_sums(present, size, dtype), present
+
+
+def child_means(values: Array, size: int) -> Array:
+    """The mean of each family's children that are not missing, or NaN if all are.
+
+    It is float64 for float64, and otherwise float32.
+    """
+    dtype = np.float64 if values.dtype == np.float64 else np.float32
+    total, count, _ = present_sums(values, size, dtype)
+    with np.errstate(invalid="ignore"):
+        return total / count
+
+
+def only(values: Array, present: Array) -> Array:
+    """`values`, with 0 where not `present`. On the bits, as `numpy.where` is slow on speckle."""
+    return (values.view(f"i{values.itemsize}") * present).view(values.dtype)
+
+
+def combined(how: np.ufunc, values: Array, size: int) -> Array:
+    """``how.reduce`` over each family. numpy reduces short rows slowly, so those are folded."""
+    if size > 16:
+        return how.reduce(families(values, size), axis=-1)
+    for _ in range(size.bit_length() - 1):
+        values = how(values[..., ::2], values[..., 1::2])
+    return values
 
 
 @dataclass(frozen=True)

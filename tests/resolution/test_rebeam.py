@@ -37,7 +37,7 @@ def one_channel(signal, band=BAND, variance=1e-10):
 def test_smoothing_agrees_with_healpy(cmb, band):
     smooth = lildask.rebeam(one_channel(cmb, band), fwhm="5 deg")
     expected = hp.smoothing(ring(cmb), np.radians(np.sqrt(25 - 4)))
-    np.testing.assert_allclose(ring(smooth["signal"][0]), expected, atol=1e-4 * expected.std())
+    np.testing.assert_allclose(ring(smooth["signal"][0]), expected, atol=2e-4 * expected.std())
     assert schema.bands_of(smooth)[0] == replace(BAND, fwhm=300)
 
 

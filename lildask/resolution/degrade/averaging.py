@@ -14,7 +14,7 @@ from lildask._typing import Array
 from lildask.compute import blocks
 from lildask.errors import LildaskError, LildaskWarning
 from lildask.resolution.degrade import kernel
-from lildask.resolution.degrade.kernel import COMBINED, Item, Plan
+from lildask.resolution.degrade.kernel import COMBINED, Averaging, Item
 from lildask.resolution.degrade.sigma_indices import FreeIndex
 from lildask.resolution.degrade.sigma_smoothed import NoiseShares
 from lildask.schema import noise
@@ -67,15 +67,15 @@ def _averages(
     source: xr.Dataset, wanted: list[str], nside: int, indices: Sequence[FreeIndex]
 ) -> dict[str, xr.Variable]:
     indices = [index for index in indices if {index.name, index.sigma} & set(wanted)]
-    plan = _plan(source, wanted, nside, indices)
-    stacked = _stacked(source, plan, nside)
+    job = _averaging(source, wanted, nside, indices)
+    stacked = _stacked(source, job, nside)
     attrs = {name: source[name].attrs for name in wanted}
     for index in (index for index in indices if index.sigma in wanted):
         meaning = f"part of {index.sigma} that does not average down"
         units = attrs[index.sigma].get("units", "1")
         attrs[index.systematic] = {"units": units, "long_name": meaning, "role": "value"}
     found, row = {}, 0
-    for item in plan.items:
+    for item in job.items:
         if item.name in attrs:
             dtype = source[item.name].dtype if item.role in COMBINED else np.dtype(np.float32)
             pick = partial(_pick, row, item.shape, dtype)
@@ -98,7 +98,9 @@ def _pick(row: int, shape: tuple[int, ...], dtype: Any, stacked: Array) -> Array
     return stacked[row : row + int(np.prod(shape))].reshape(*shape, -1).astype(dtype)
 
 
-def _plan(source: xr.Dataset, wanted: list[str], nside: int, indices: list[FreeIndex]) -> Plan:
+def _averaging(
+    source: xr.Dataset, wanted: list[str], nside: int, indices: list[FreeIndex]
+) -> Averaging:
     native = schema.nside_of(source)
     names = wanted + [name for index in indices for name in (index.name, index.sigma)]
     # The covariance of Q and U follows their variances, so those come first.
@@ -119,7 +121,7 @@ def _plan(source: xr.Dataset, wanted: list[str], nside: int, indices: list[FreeI
     is_wide = any(
         item.role == "mask" and source[item.name].dtype == float for item in items.values()
     )
-    plan = Plan(
+    job = Averaging(
         tuple(items.values()),
         (),
         native,
@@ -128,9 +130,9 @@ def _plan(source: xr.Dataset, wanted: list[str], nside: int, indices: list[FreeI
         skies=tuple(skies),
         dtype="float64" if is_wide else "float32",
     )
-    plan = _with_noise(plan, source)
-    inputs += plan.shares.inputs if plan.shares else ()
-    return replace(plan, inputs=tuple(name for name in dict.fromkeys(inputs) if name in source))
+    job = _with_noise(job, source)
+    inputs += job.shares.inputs if job.shares else ()
+    return replace(job, inputs=tuple(name for name in dict.fromkeys(inputs) if name in source))
 
 
 def _follows(signal: str, wanted: list[str]) -> bool:
@@ -147,18 +149,18 @@ def _item(source: xr.Dataset, name: str) -> Item:
     return Item(name, role, tuple(map(str, array.dims[:-1])), array.shape[:-1], value)
 
 
-def _with_noise(plan: Plan, source: xr.Dataset) -> Plan:
-    roles = {item.role for item in plan.items}
+def _with_noise(job: Averaging, source: xr.Dataset) -> Averaging:
+    roles = {item.role for item in job.items}
     if not roles & {"variance", "sigma"}:
-        return plan
+        return job
     histories = noise.histories_of(source)
     spectra = {history.spectrum for history in histories}
-    is_upgraded = "variance" in roles and any(h.copies(plan.nside) > 1 for h in histories)
+    is_upgraded = "variance" in roles and any(h.copies(job.nside) > 1 for h in histories)
     if not (is_upgraded or spectra - {None}):
-        return plan
-    plan = replace(plan, histories=tuple(histories))
+        return job
+    job = replace(job, histories=tuple(histories))
     if "sigma" not in roles or len(spectra) == 1:
-        return plan
+        return job
     if not (shares := NoiseShares.of(source)):
         warnings.warn(
             "The channels of this fit were smoothed by different amounts, and it lacks the "
@@ -167,36 +169,36 @@ def _with_noise(plan: Plan, source: xr.Dataset) -> Plan:
             LildaskWarning,
             stacklevel=2,
         )
-    return replace(plan, shares=shares, fitted_nside=source.attrs.get("degraded_from", plan.nside))
+    return replace(job, shares=shares, fitted_nside=source.attrs.get("degraded_from", job.nside))
 
 
-def _stacked(source: xr.Dataset, plan: Plan, nside: int) -> Any:
+def _stacked(source: xr.Dataset, job: Averaging, nside: int) -> Any:
     """All the items' rows, in the chunks of a Dataset at `nside`."""
-    needs_whole_parents = plan.histories or _SIGNALS.keys() & set(plan.inputs)
-    least = max(plan.children if needs_whole_parents else 1, plan.shares.pool if plan.shares else 1)
-    chunked = schema.chunk_by_patch(source[list(plan.inputs)], at_least=least)
-    arrays = [chunked[name].data for name in plan.inputs]
-    held, rows = arrays[0].chunksize[-1], sum(item.rows for item in plan.items)
-    arrays += [blocks.chunk_starts(arrays[0])] * plan.is_turning
+    needs_whole_parents = job.histories or _SIGNALS.keys() & set(job.inputs)
+    least = max(job.children if needs_whole_parents else 1, job.shares.pool if job.shares else 1)
+    chunked = schema.chunk_by_patch(source[list(job.inputs)], at_least=least)
+    arrays = [chunked[name].data for name in job.inputs]
+    held, rows = arrays[0].chunksize[-1], sum(item.rows for item in job.items)
+    arrays += [blocks.chunk_starts(arrays[0])] * job.is_turning
     chunk = schema.default_chunk(nside)
-    if plan.children <= held:
-        work = partial(kernel.average_chunk, plan)
+    if job.children <= held:
+        work = partial(kernel.average_chunk, job)
         means = blocks.per_chunk(
             "degrade",
             work,
             *arrays,
             leading=(rows,),
-            chunks=held // plan.children,
-            dtype=plan.dtype,
+            chunks=held // job.children,
+            dtype=job.dtype,
         )
         return means.rechunk({1: chunk})
-    work, runs = partial(kernel.tally, plan, held), plan.children // held
+    work, runs = partial(kernel.tally, job, held), job.children // held
     parts = blocks.per_chunk("degrade", work, *arrays, leading=(2, rows), chunks=1, dtype=float)
     return blocks.per_chunk(
         "finish-degrade",
-        partial(kernel.finish, plan, runs),
+        partial(kernel.finish, job, runs),
         parts.rechunk({2: chunk * runs}),
         leading=(rows,),
         chunks=chunk,
-        dtype=plan.dtype,
+        dtype=job.dtype,
     )

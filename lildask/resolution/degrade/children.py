@@ -1,47 +1,13 @@
-"""Sums over families: the runs of `size` NESTED pixels that share a parent. Plain arrays."""
+"""Which children to average, so that all channels of a parent see the same sky."""
 
 import numpy as np
 
 from lildask._typing import Array
+from lildask.sphere.nested import combined, families
 from lildask.sphere.pixels import BEYOND_ANY_SKY
 
 # A channel stays in a parent if the channels then share this much of the best one's children.
 _LEAST_SHARED = 0.25
-
-
-def families(values: Array, size: int) -> Array:
-    """`values` with its last axis split into (parent, child)."""
-    return values.reshape(*values.shape[:-1], -1, size)
-
-
-def sums(values: Array, size: int) -> Array:
-    """Each family's sum, in float64."""
-    if size == 4:  # where einsum is slow
-        return (values.astype(float).reshape(-1, 4) @ np.ones(4)).reshape(*values.shape[:-1], -1)
-    return np.einsum("...i->...", families(values, size), dtype=float)
-
-
-def present_sums(values: Array, size: int) -> tuple[Array, Array, Array | None]:
-    """The sum and the count of the children that are not missing; and which, if any are."""
-    total = sums(values, size)
-    if (np.abs(total) < BEYOND_ANY_SKY).all():
-        return total, np.full(total.shape, float(size)), None
-    present = np.abs(values) < BEYOND_ANY_SKY
-    return sums(only(values, present), size), sums(present, size), present
-
-
-def only(values: Array, present: Array) -> Array:
-    """`values`, with 0 where not `present`. On the bits, as `numpy.where` is slow on speckle."""
-    return (values.view(f"i{values.itemsize}") * present).view(values.dtype)
-
-
-def combined(how: np.ufunc, values: Array, size: int) -> Array:
-    """``how.reduce`` over each family. numpy reduces short rows slowly, so those are folded."""
-    if size > 16:
-        return how.reduce(families(values, size), axis=-1)
-    for _ in range(size.bit_length() - 1):
-        values = how(values[..., ::2], values[..., 1::2])
-    return values
 
 
 def shared_pixels(valid: Array, size: int) -> Array:

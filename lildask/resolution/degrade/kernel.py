@@ -7,18 +7,12 @@ import numpy as np
 
 from lildask._typing import Array
 from lildask.flags import Flag
-from lildask.resolution.degrade.children import (
-    combined,
-    families,
-    on_shared_pixels,
-    only,
-    present_sums,
-    sums,
-)
+from lildask.resolution.degrade.children import on_shared_pixels
 from lildask.resolution.degrade.sigma_indices import FreeIndex
 from lildask.resolution.degrade.sigma_smoothed import NoiseShares
 from lildask.schema.noise import History
 from lildask.sphere.correlation import lost_by_turning, summed_variance, variance_left
+from lildask.sphere.nested import child_sums, combined, families, only, present_sums
 
 #: Roles whose children are not added up. They keep their type.
 COMBINED = {"flags": np.bitwise_or, "iterations": np.maximum, "mask": np.minimum}
@@ -41,7 +35,7 @@ class Item:
 
 
 @dataclass(frozen=True)
-class Plan:
+class Averaging:
     """What a task needs besides its pixels. The items' rows are stacked in their order."""
 
     items: tuple[Item, ...]
@@ -65,34 +59,34 @@ class Plan:
         return self.is_correlated and any("stokes" in item.dims for item in self.items)
 
 
-def average_chunk(plan: Plan, *arrays: Array) -> Array:
+def average_chunk(job: Averaging, *arrays: Array) -> Array:
     """(row, parent), from a chunk that holds whole parents."""
-    return finish(plan, 1, tally(plan, plan.children, *arrays))
+    return finish(job, 1, tally(job, job.children, *arrays))
 
 
-def tally(plan: Plan, size: int, *arrays: Array) -> Array:
+def tally(job: Averaging, size: int, *arrays: Array) -> Array:
     """Two numbers for each row and each run of `size` pixels, mostly a total and a count."""
     with np.errstate(invalid="ignore", over="ignore", under="ignore"):
-        chunk = _Chunk(plan, size, arrays)
-        found = np.empty((2, sum(item.rows for item in plan.items), arrays[0].shape[-1] // size))
+        chunk = _Chunk(job, size, arrays)
+        found = np.empty((2, sum(item.rows for item in job.items), arrays[0].shape[-1] // size))
         row = 0
-        for item in plan.items:
+        for item in job.items:
             for part, values in zip(found, chunk.tally(item), strict=True):
                 part[row : row + item.rows] = values.reshape(item.rows, -1)
             row += item.rows
     return found
 
 
-def finish(plan: Plan, runs: int, tallies: Array) -> Array:
+def finish(job: Averaging, runs: int, tallies: Array) -> Array:
     """(row, parent), from the tallies of each parent's `runs`."""
     means, row = {}, 0
     with np.errstate(all="ignore"):
-        for item in plan.items:
+        for item in job.items:
             means[item.name] = _mean(item.role, runs, *tallies[:, row : row + item.rows])
             row += item.rows
-        for index in plan.indices:
+        for index in job.indices:
             means |= index.together(means)
-        return np.concatenate([means[item.name] for item in plan.items], dtype=plan.dtype)
+        return np.concatenate([means[item.name] for item in job.items], dtype=job.dtype)
 
 
 def _mean(role: str, runs: int, first: Array, second: Array) -> Array:
@@ -102,7 +96,9 @@ def _mean(role: str, runs: int, first: Array, second: Array) -> Array:
         return any_child & (all_children | ~np.uint8(Flag.NOT_FITTED))
     if role in COMBINED:
         return combined(COMBINED[role], first, runs)
-    total, count = (first, second) if runs == 1 else (sums(first, runs), sums(second, runs))
+    total, count = (
+        (first, second) if runs == 1 else (child_sums(first, runs), child_sums(second, runs))
+    )
     if role == "sigma":
         return np.sqrt(np.where(total > 0, total, np.nan)) / count
     if role == "hits":
@@ -113,20 +109,20 @@ def _mean(role: str, runs: int, first: Array, second: Array) -> Array:
 class _Chunk:
     """The inputs of one task, and what its variables share."""
 
-    def __init__(self, plan: Plan, size: int, arrays: tuple[Array, ...]) -> None:
-        self.plan, self.size = plan, size
-        self.first = int(arrays[-1][0]) // size if plan.is_turning else 0
-        given = dict(zip(plan.inputs, arrays, strict=False))
-        self.shares = plan.shares(given, size, self._left()) if plan.shares else {}
-        self.arrays = on_shared_pixels(given, list(plan.skies), size)
-        for index in plan.indices:
+    def __init__(self, job: Averaging, size: int, arrays: tuple[Array, ...]) -> None:
+        self.job, self.size = job, size
+        self.first = int(arrays[-1][0]) // size if job.is_turning else 0
+        given = dict(zip(job.inputs, arrays, strict=False))
+        self.shares = job.shares(given, size, self._left()) if job.shares else {}
+        self.arrays = on_shared_pixels(given, list(job.skies), size)
+        for index in job.indices:
             self.arrays |= index.apart(self.arrays)
         self.known: dict[str, tuple[Array, Array, Array | None]] = {}
         self.gains: dict[str, Array] = {}
 
     def _left(self) -> Array:
-        own, fitted = self.plan.nside, self.plan.fitted_nside
-        spectra = [history.spectrum for history in self.plan.histories]
+        own, fitted = self.job.nside, self.job.fitted_nside
+        spectra = [history.spectrum for history in self.job.histories]
         white = (own / fitted) ** 2
         return np.array(
             [variance_left(s, own) / variance_left(s, fitted) if s else white for s in spectra]
@@ -164,14 +160,16 @@ class _Chunk:
         values = _floats(self.arrays[item.name])
         if item.value is None and item.role == "sigma":
             present: Array | None = values >= 0
-            count = sums(values >= 0, self.size)
+            count = child_sums(values >= 0, self.size)
         else:
             _, count, present = self._sums(item.value or item.name)
         # A child with a value and no σ holds its component at exactly zero.
         variance = np.fmax(values * values, 0) if item.role == "sigma" else values
         variance = variance if present is None else only(variance, present)
-        white = sums(variance, self.size) if item.role == "sigma" else self._sums(item.name)[0]
-        if not self.plan.histories:
+        white = (
+            child_sums(variance, self.size) if item.role == "sigma" else self._sums(item.name)[0]
+        )
+        if not self.job.histories:
             return white, count
         total = self._correlated(item, variance, white)
         self.gains[item.name] = total / np.where(white > 0, white, 1)
@@ -179,7 +177,7 @@ class _Chunk:
 
     def _correlated(self, item: Item, variance: Array, white: Array) -> Array:
         """The variance of each family's sum."""
-        total, histories = np.zeros_like(white), self.plan.histories
+        total, histories = np.zeros_like(white), self.job.histories
         children = families(variance, self.size)
         shares = self.shares.get(item.name.removesuffix("_sigma").removesuffix("_half"))
         for row in np.ndindex(item.shape):
@@ -198,7 +196,7 @@ class _Chunk:
         self, history: History, item: Item, children: Array, row: tuple[int, ...], white: Array
     ) -> Array:
         """One row of `_correlated`, if all its noise had this `history`."""
-        own, nside = children[row], self.plan.nside
+        own, nside = children[row], self.job.nside
         if history.spectrum:
             total = summed_variance(own, history.spectrum, nside)
             if "stokes" not in item.dims:
@@ -212,7 +210,7 @@ class _Chunk:
         if copies == 1 or own.all():
             return white
         # Each copy of an upgraded pixel has the same noise, and states `copies` times its variance.
-        return (sums(own, copies) * sums(own > 0, copies)).sum(axis=-1) / copies
+        return (child_sums(own, copies) * child_sums(own > 0, copies)).sum(axis=-1) / copies
 
 
 def _floats(values: Array) -> Array:

@@ -15,10 +15,10 @@ from lildask._typing import Array
 from lildask.physics.bands import Band
 from lildask.physics.model import Component, faint_parameters
 from lildask.physics.presets import resolve_model
-from lildask.resolution.degrade.children import families, sums
 from lildask.resolution.degrade.sigma_indices import blind_sigma
 from lildask.schema.noise import CHANNEL_VARIANCE
 from lildask.schema.patches import shared_indices
+from lildask.sphere.nested import child_sums, families
 
 #: One pixel is sampled in each of this nside, and at least 16 samples are pooled.
 _SAMPLED_NSIDE, _POOLED = 128, 16
@@ -69,7 +69,9 @@ class NoiseShares:
         sample = {name: chunk[name][..., picked].astype(float) for name in self.inputs}
         names, parts = self._variance_by_channel(components, sample)
         pool = max(size, self.pool)
-        pooled = sums(np.ascontiguousarray(parts * left[:, None]), pool // self.stride) + 1e-300
+        pooled = (
+            child_sums(np.ascontiguousarray(parts * left[:, None]), pool // self.stride) + 1e-300
+        )
         shares = (pooled / pooled.sum(axis=1, keepdims=True)).repeat(pool // size, axis=-1)
         found = {name: shares[[n == name for n in names]].swapaxes(0, 1) for name in names}
         return {name: rows if rows.shape[1] > 1 else rows[:, 0] for name, rows in found.items()}
