@@ -12,7 +12,7 @@ import typer
 
 from lildask._version import __version__
 from lildask.cli import demo, files, fit, forecast, judge, resolution, simulate, spectra, weights
-from lildask.cli.common import ERRORS, say
+from lildask.cli.common import complain, say
 from lildask.errors import LildaskError, LildaskWarning
 
 app = typer.Typer(
@@ -58,9 +58,9 @@ def _root(
 
 def _show_warning(message: Warning | str, category: type[Warning], *where: Any) -> None:
     if issubclass(category, LildaskWarning):
-        ERRORS.print(f"Warning: {message}")
+        complain(f"Warning: {message}")
     elif "already in use" not in str(message):  # the dashboard's other port is printed anyway
-        ERRORS.print(f"{category.__name__}: {message}")
+        complain(f"{category.__name__}: {message}")
 
 
 def main() -> None:
@@ -80,5 +80,5 @@ def main() -> None:
     except LildaskError as error:
         if os.environ.get("LILDASK_DEBUG"):
             raise
-        ERRORS.print(f"Error: {error}")
+        complain(f"Error: {error}")
         sys.exit(2)

@@ -1,45 +1,36 @@
 """The commands that read, describe and export files."""
 
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from lildask.cli import common
 from lildask.cli.common import (
-    Cores,
     Inputs,
     Instrument,
+    Job,
     ModelName,
     Nside,
-    Overwrite,
-    Scheduler,
-    SchedulerFile,
     Stokes,
     Store,
+    Writes,
     Zarr,
+    command,
     say,
 )
 from lildask.cli.operands import SubtractCib
 
 
+@command()
 def export(
+    job: Job,
     store: Store,
-    fits: Annotated[Path, typer.Option(help="The folder to write to.")],
-    overwrite: Overwrite = False,
-    scheduler: Scheduler = None,
-    scheduler_file: SchedulerFile = None,
-    cores: Cores = None,
+    fits: Annotated[str, Writes.FOLDER, typer.Option(help="The folder to write, by path or URL.")],
 ) -> None:
     """Write a store as HEALPix FITS files."""
-    from lildask.store.fits_export import plan_files, write_fits
     from lildask.store.read import open_store
 
-    dataset = open_store(store)
-    with common.cluster(scheduler, scheduler_file, cores) as cluster:
-        run = cluster.runner("Writing FITS")
-        paths = write_fits(plan_files(dataset), dataset, fits, overwrite=overwrite, run=run)
-    say(f"Wrote {len(paths)} files to {fits}")
+    job.export(fits, open_store(store))
 
 
 def info(
@@ -75,7 +66,9 @@ def info(
     common.print_table(("variable", "dimensions", "unit", "meaning"), rows)
 
 
+@command()
 def ingest(
+    job: Job,
     inputs: Inputs,
     zarr: Zarr,
     instrument: Instrument = None,
@@ -83,10 +76,6 @@ def ingest(
     nside: Nside = None,
     model: Annotated[str | None, typer.Option(help="Keep only the bands of this model.")] = None,
     subtract_cib: SubtractCib = None,
-    overwrite: Overwrite = False,
-    scheduler: Scheduler = None,
-    scheduler_file: SchedulerFile = None,
-    cores: Cores = None,
 ) -> None:
     """Convert frequency maps to a maps store, in K_CMB and NESTED order."""
     from lildask.inputs.maps import open_inputs
@@ -100,6 +89,4 @@ def ingest(
         subtract_cib=subtract_cib,
     )
     common.print_channels(maps, notes)
-    location = common.destination(zarr, maps, overwrite)
-    with common.cluster(scheduler, scheduler_file, cores) as cluster:
-        common.write(cluster, "Reading", maps, location, overwrite)
+    job.write("Reading", maps, zarr)

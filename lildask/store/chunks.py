@@ -156,7 +156,7 @@ class ChunkFiles:
             content = _BLOSC.encode(plain.ravel()) if self.compressed else plain.tobytes()
         checksum = google_crc32c.value(content).to_bytes(_CHECKSUM_BYTES, "little")
         with self.location.explaining("write"):
-            self.location.write(self.key(index), content, checksum)
+            self.location.write(self.key(index), [content, checksum])
 
     @property
     def _numpy_dtype(self) -> np.dtype[Any]:

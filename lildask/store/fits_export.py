@@ -1,15 +1,14 @@
 """Write HEALPix FITS files. Each chunk goes straight from its worker to its place in the file."""
 
 import json
-import os
 import re
 import unicodedata
-import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
@@ -24,7 +23,8 @@ from lildask.formats.fits import BLOCK, FitsTable, next_table, read_rows
 from lildask.schema.noise import histories_of
 from lildask.schema.patches import NO_LABEL
 from lildask.sphere.pixels import UNSEEN
-from lildask.store.location import Location, PathLike, is_url
+from lildask.store.location import Location, PathLike, draft_name
+from lildask.store.outputs import check_file, check_folder, inputs_of
 from lildask.store.worker_access import check_reach
 
 _COORDSYS = {"galactic": "G", "ecliptic": "E", "equatorial": "C"}
@@ -36,6 +36,7 @@ _FORMS = {
 }
 # The table after a channel's map, with its band and the history of its noise as JSON.
 _RECORD = "LILDASK"
+_PIECES_AT_ONCE = 12
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,13 @@ class FitsMap:
     record: Mapping[str, Any] | None = None  # what a channel's cards cannot hold
 
 
-def export(dataset: xr.Dataset, folder: PathLike, *, overwrite: bool = False) -> list[Path]:
+def export(
+    dataset: xr.Dataset,
+    folder: PathLike,
+    *,
+    overwrite: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+) -> list[Any]:
     """Compute a fit, a mask or maps into NESTED FITS files, with UNSEEN for NaN.
 
     A fit or a mask gives one file for each map, with Q and U as two columns. Where a map has one
@@ -60,15 +67,20 @@ def export(dataset: xr.Dataset, folder: PathLike, *, overwrite: bool = False) ->
     dataset
         Lazy or computed.
     folder
-        A local folder, which is made if it is missing.
+        A path or an fsspec URL. The folder is made if it is missing.
     overwrite
-        Replace files of the same names.
+        Replace files of the same names. An input is never replaced.
+    storage_options
+        For fsspec, with a URL.
 
     Returns
     -------
     list of pathlib.Path
+        The files. Behind a URL they are strings.
     """
-    return write_fits(plan_files(dataset), dataset, folder, overwrite=overwrite, run=dask.compute)
+    place = Location.of(folder, storage_options)
+    files = write_fits(plan_files(dataset), dataset, place, overwrite=overwrite, run=dask.compute)
+    return [file.local or file.address for file in files]
 
 
 def plan_files(dataset: xr.Dataset, polarization: xr.Dataset | None = None) -> list[FitsMap]:
@@ -210,54 +222,157 @@ def exported_channel(table: FitsTable) -> dict[str, Any] | None:
         raise LildaskError("The record of its band is damaged. Export it again.") from None
 
 
+def check_fits(
+    files: Sequence[FitsMap], folder: Location, inputs: Sequence[str], *, overwrite: bool
+) -> None:
+    """Refuse all of the files if one must not be written."""
+    check_folder(folder, inputs)
+    names = [file.name.casefold() for file in files]
+    if repeated := [file.name for file in files if names.count(file.name.casefold()) > 1]:
+        raise LildaskError(f"Two maps would both be written to {repeated[-1]}. Rename one of them.")
+    with folder.explaining("write"):
+        # Only a file that is there can be lost.
+        present = {name.casefold() for name in folder.names()}
+        folder.each(
+            lambda file: check_file(folder / file.name, inputs, overwrite=overwrite),
+            (file for file in files if file.name.casefold() in present),
+        )
+
+
 def write_fits(
     files: Sequence[FitsMap],
     origin: xr.Dataset,
-    folder: PathLike,
+    folder: PathLike | Location,
     *,
     overwrite: bool,
     run: Callable[..., Any],
-) -> list[Path]:
-    """No file takes its name until all are whole."""
-    place = Location.of(folder)
-    if is_url(folder) or place.local is None:
-        raise LildaskError(f"FITS files go to a local folder, not to {place}.")
-    sources, paths = origin.attrs.get("sources", []), [place.local / file.name for file in files]
-    for path in paths:
-        check_output_file(
-            path, [*sources, *(i["path"] for i in origin.attrs.get("inputs", ()))], overwrite
-        )
-    drafts = [path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial") for path in paths]
+) -> list[Location]:
+    """No file takes its name until the rows of all are written."""
+    place = folder if isinstance(folder, Location) else Location.of(folder)
+    check_fits(files, place, inputs_of(origin), overwrite=overwrite)
+    frame = origin.attrs.get("frame", "unknown")
+    kind = _LocalDraft if place.local else _RemoteDraft
+    tables = [_table(file, frame) for file in files]
+    drafts = [
+        kind(place, file.name, draft_name(file.name), table.head, table.tail, table.size)
+        for file, table in zip(files, tables, strict=True)
+    ]
     try:
         with place.explaining("write"):
-            place.local.mkdir(parents=True, exist_ok=True)
-            check_reach(sources, Location(str(paths[0])))
-            frame = origin.attrs.get("frame", "unknown")
-            tasks = [_begin(file, draft, frame) for file, draft in zip(files, drafts, strict=True)]
-        run(da.concatenate(tasks))
-        for draft, path in zip(drafts, paths, strict=True):
-            draft.replace(path)
+            place.make_folder()
+            check_reach(origin.attrs.get("sources", []), place / files[0].name)
+            for draft in drafts:
+                draft.begin()
+        rows = [
+            blocks.per_chunk(
+                "write-fits",
+                partial(_write_rows, draft),
+                blocks.chunk_starts(table.columns[0]),
+                *table.columns,
+                chunks=1,
+                dtype=bool,
+            )
+            for draft, table in zip(drafts, tables, strict=True)
+        ]
+        run(da.concatenate(rows))
+        with place.explaining("write"):
+            for draft in drafts:
+                draft.publish()
     finally:
-        for draft in filter(Path.exists, drafts):
-            draft.unlink()
-    return paths
+        for draft in drafts:
+            with suppress(Exception):  # what stopped the run matters more
+                draft.discard()
+    return [place / file.name for file in files]
 
 
 def check_output_file(path: Path, inputs: Sequence[PathLike], overwrite: bool) -> None:
-    """Refuse to replace a file unasked, or ever to write over or into an input."""
-    for source in (Path(source).resolve() for source in inputs if not is_url(source)):
-        if path.resolve().is_relative_to(source):
-            raise LildaskError(f"Cannot write {path}: {source} is an input of this run.")
-    if path.is_dir():
-        raise LildaskError(f"{path} is a folder. Give the name of a file.")
-    if path.exists() and not overwrite:
-        raise LildaskError(
-            f"{path} exists already. Pass --overwrite (overwrite=True) to replace it."
-        )
+    check_file(Location.of(path), inputs, overwrite=overwrite)
 
 
-def _begin(file: FitsMap, draft: Path, frame: str) -> Any:
-    """Write the headers, and return the tasks that write the rows."""
+@dataclass(frozen=True)
+class _Draft:
+    """A file that is being written: `size` bytes of rows, between `head` and `tail`."""
+
+    folder: Location
+    name: str
+    draft: str
+    head: bytes
+    tail: bytes
+    size: int
+
+
+class _LocalDraft(_Draft):
+    """Each worker writes its rows straight to their place."""
+
+    @property
+    def path(self) -> Path:
+        return Path(self.folder.address, self.draft)
+
+    def begin(self) -> None:
+        with self.path.open("wb") as stream:
+            stream.write(self.head)
+            stream.seek(stream.truncate(len(self.head) + self.size))
+            stream.write(self.tail)
+
+    def write(self, start: int, rows: Any) -> None:
+        with self.path.open("r+b") as stream:
+            stream.seek(len(self.head) + start)
+            stream.write(rows)
+
+    def publish(self) -> None:
+        self.path.replace(self.path.with_name(self.name))
+
+    def discard(self) -> None:
+        self.path.unlink(missing_ok=True)
+
+
+class _RemoteDraft(_Draft):
+    """An object cannot be written in the middle, so the workers leave pieces to be joined."""
+
+    @property
+    def pieces(self) -> Location:
+        return self.folder / self.draft
+
+    def begin(self) -> None:
+        self.pieces.make_folder()
+
+    def write(self, start: int, rows: Any) -> None:
+        self.pieces.write(f"{start:015d}", [rows.tobytes()])
+
+    def publish(self) -> None:
+        self.folder.write(self.name, self._content())
+
+    def _content(self) -> Iterator[bytes]:
+        yield self.head
+        names, size = sorted(self.pieces.names()), 0
+        for first in range(0, len(names), _PIECES_AT_ONCE):
+            for piece in self.pieces.each(self.pieces.read, names[first : first + _PIECES_AT_ONCE]):
+                size += len(piece or b"")
+                yield piece or b""
+        if size != self.size:
+            raise LildaskError(
+                f"Rows of {self.name} did not arrive in {self.folder}. "
+                "Do all workers see the same storage there?"
+            )
+        yield self.tail
+
+    def discard(self) -> None:
+        self.pieces.remove(self.pieces.names())
+        if not self.pieces.is_in_bucket:
+            files, path = self.pieces.file_system()
+            files.rmdir(path)
+
+
+class _Table(NamedTuple):
+    """The lazy columns, the bytes that they fill, and what stands before and after them."""
+
+    columns: list[Any]
+    size: int
+    head: bytes
+    tail: bytes
+
+
+def _table(file: FitsMap, frame: str) -> _Table:
     from astropy.io import fits
 
     arrays = [
@@ -280,15 +395,9 @@ def _begin(file: FitsMap, draft: Path, frame: str) -> Any:
     cards |= {"COORDSYS": _COORDSYS[frame]} if frame in _COORDSYS else {}
     header.update({key: _ascii(v) if isinstance(v, str) else v for key, v in cards.items()})
     text = (fits.PrimaryHDU().header.tostring() + header.tostring()).encode("ascii")
-    with draft.open("wb") as stream:
-        stream.write(text)
-        stream.seek(stream.truncate(len(text) + -(-count * header["NAXIS1"] // BLOCK) * BLOCK))
-        if file.record:
-            stream.write(_record_table(file.record))
-    write = partial(_write_rows, draft, len(text))
-    return blocks.per_chunk(
-        "write-fits", write, blocks.chunk_starts(arrays[0]), *arrays, chunks=1, dtype=bool
-    )
+    size = count * header["NAXIS1"]
+    tail = bytes(-size % BLOCK) + (_record_table(file.record) if file.record else b"")
+    return _Table(arrays, size, text, tail)
 
 
 def _record_table(record: Mapping[str, Any]) -> bytes:
@@ -300,7 +409,7 @@ def _record_table(record: Mapping[str, Any]) -> bytes:
     return bytes(header.tostring().encode("ascii") + text + bytes(-len(text) % BLOCK))
 
 
-def _write_rows(draft: Path, start: int, first: Any, *columns: Any) -> Any:
+def _write_rows(draft: _LocalDraft | _RemoteDraft, first: Any, *columns: Any) -> Any:
     rows = np.empty(
         len(columns[0]), [(str(k), _FORMS[c.dtype.name][1]) for k, c in enumerate(columns)]
     )
@@ -308,9 +417,8 @@ def _write_rows(draft: Path, start: int, first: Any, *columns: Any) -> Any:
         rows[str(k)] = (
             np.where(np.isnan(column), UNSEEN, column) if column.dtype.kind == "f" else column
         )
-    with Location(os.fspath(draft.parent)).explaining("write"), draft.open("r+b") as stream:
-        stream.seek(start + int(first[0]) * rows.itemsize)
-        stream.write(rows.tobytes())
+    with draft.folder.explaining("write"):
+        draft.write(int(first[0]) * rows.itemsize, rows)
     return np.ones(1, dtype=bool)
 
 

@@ -72,9 +72,10 @@ def _object_lock(location: Location) -> Iterator[None]:
     def beat() -> None:
         while not done.wait(HEARTBEAT):
             with suppress(Exception):  # the run's own writes will report a failure of the storage
-                location.write(name, sign())
+                location.write(name, [sign()])
 
     with location.explaining("write"):
+        location.make_folder()
         dead = _dead_locks(location)
         numbers = (int(own.removeprefix(_PREFIX)) for own in dead)
         name = f"{_PREFIX}{max(numbers, default=0) + 1}"
@@ -102,7 +103,7 @@ def _release(location: Location, names: list[str]) -> None:
             location.remove(names)
         except (OSError, LildaskError):
             for name in names:
-                location.write(name, _RELEASED)
+                location.write(name, [_RELEASED])
 
 
 def _locks(location: Location) -> dict[str, bytes]:

@@ -1,19 +1,110 @@
-"""Decide where a write may go, so that it never costs the user anything they had."""
+"""The guard that every output passes, so that a run never costs the user anything they had.
 
+An input is never replaced, and nothing else is without `overwrite`.
+"""
+
+import os
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from lildask.errors import LildaskError
-from lildask.store.location import Location
+from lildask.store.location import DRAFT, Location, PathLike
 from lildask.store.locks import is_lock, locked
-from lildask.store.read import RESUMABLE, staging_for
+from lildask.store.read import RESUMABLE, holds_store, staging_for
 from lildask.store.root import ROOT, check_format, read_attrs
 
-_LITTER = (".DS_Store", ".partial")
+_LITTER = (".DS_Store", DRAFT)
+
+
+def inputs_of(*datasets: Any) -> list[str]:
+    """Every file and store that these were made from. Anything but a Dataset or a map has none."""
+    found = []
+    for attrs in (getattr(dataset, "attrs", {}) for dataset in datasets):
+        described = [*attrs.get("inputs", ()), attrs.get("run_file", {})]
+        found += [*attrs.get("sources", ()), *(own["path"] for own in described if "path" in own)]
+    return found
+
+
+def check_spares(output: Location, inputs: Iterable[PathLike]) -> None:
+    """Refuse to write over an input, over a folder that holds one, or into an input store."""
+    for source in map(Location.of, inputs):
+        is_open_folder = source.local and source.local.is_dir() and not holds_store(source.local)
+        if output.holds(source) or (source.holds(output) and not is_open_folder):
+            raise _is_an_input(output, source)
+
+
+def check_folder(folder: Location, inputs: Iterable[PathLike]) -> None:
+    """For files whose names are not known yet. Inputs may lie in the folder beside them."""
+    for source in map(Location.of, inputs):
+        if source.holds(folder) and holds_store(source.address):
+            raise _is_an_input(folder, source)
+    _check_writable(folder / "file")
+    with folder.explaining("write"):
+        if folder.stat():
+            raise LildaskError(f"{folder} is a file. Give the name of a folder.")
+        folder.check_bucket()
+
+
+def check_file(file: Location, inputs: Iterable[PathLike], *, overwrite: bool) -> None:
+    """Refuse to replace a file unasked, or ever to replace an input or what is no plain file."""
+    if file.local and file.local.is_dir():
+        raise _folder_in_the_way(file)
+    check_spares(file, inputs)
+    _check_writable(file)
+    if file.local and file.local.exists() and not file.local.is_file():
+        raise LildaskError(f"{file} is a device or a pipe. Give the name of a file.")
+    with file.explaining("write"):
+        exists = file.stat() is not None
+        if not exists and not file.local:
+            if file.names():
+                raise _folder_in_the_way(file)
+            file.check_bucket()
+    if exists and not overwrite:
+        raise LildaskError(
+            f"{file} exists already. Pass --overwrite (overwrite=True) to replace it."
+        )
+
+
+def write_file(
+    file: Location, content: bytes, inputs: Iterable[PathLike] = (), *, overwrite: bool
+) -> None:
+    """Write a page, a table or a picture, whole or not at all."""
+    check_file(file, inputs, overwrite=overwrite)
+    with file.explaining("write"):
+        file.make_parent()
+        file.write("", [content])
+
+
+def _check_writable(output: Location) -> None:
+    if output.is_on_web:
+        raise LildaskError(f"Cannot write {output}: HTTP is for reading. Choose another path.")
+    if output.local is None:
+        return
+    with output.explaining("write"):
+        output.local.exists()  # fails for a name that is too long
+        folder = next(parent for parent in output.local.parents if parent.exists())
+    if not folder.is_dir():
+        raise LildaskError(f"Cannot write {output}: {folder} is a file, not a folder.")
+    if not os.access(folder, os.W_OK | os.X_OK):
+        raise LildaskError(f"Cannot write {output}: the folder {folder} is read-only for you.")
+
+
+def _is_an_input(output: Location, source: Location) -> LildaskError:
+    return LildaskError(
+        f"Cannot write {output}: {source} is an input of this run. Choose another path."
+    )
+
+
+def _file_in_the_way(store: Location) -> LildaskError:
+    return LildaskError(f"{store} is a file, not a lildask store, and is never replaced.")
+
+
+def _folder_in_the_way(file: Location) -> LildaskError:
+    return LildaskError(f"{file} is a folder. Give the name of a file.")
 
 
 @dataclass(frozen=True)
@@ -40,16 +131,10 @@ def check_destination(
     final: Location, sources: Sequence[str], *, overwrite: bool, resume: bool
 ) -> dict[str, Any] | None:
     """Refuse what must not be written. Returns the attributes of the store that is there."""
-    for source in sources:
-        pair = sorted((f"{final}/", f"{source}/"), key=len)
-        if pair[1].startswith(pair[0]):
-            raise LildaskError(
-                f"Cannot write {final}: {source} is an input of this run. Choose another path."
-            )
-    if final.is_on_web:
-        raise LildaskError(f"Cannot write {final}: HTTP is for reading. Choose another path.")
+    check_spares(final, sources)
+    _check_writable(final)
     if final.local and final.local.is_file():
-        raise LildaskError(f"{final} is a file, not a lildask store, and is never replaced.")
+        raise _file_in_the_way(final)
     attrs = read_attrs(final)
     if attrs is None:
         if not _is_empty(final):
@@ -57,6 +142,11 @@ def check_destination(
                 f"{final} exists and is not a lildask store, so it is never replaced. "
                 "Choose another path."
             )
+        if not final.local:
+            with final.explaining("write"):
+                if final.stat():
+                    raise _file_in_the_way(final)
+                final.check_bucket()
         return None
     if not (overwrite or resume):
         unfinished = not attrs["complete"] and attrs.get("kind") in RESUMABLE

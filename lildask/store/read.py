@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -31,7 +32,8 @@ from lildask.store.root import (
 
 Listing = Mapping[str, tuple[int, Any]]
 #: The kinds of store whose commands have --resume.
-RESUMABLE = ("fit", "forecast")
+RESUMABLE = ("fit", "forecast", "measurement")
+_FILE_NAME = re.compile(r"(?i)\.(fits?|fts|npy|toml|txt|csv|dat)(\.gz)?$")
 
 
 def open_fit(path: PathLike, *, storage_options: Mapping[str, Any] | None = None) -> xr.Dataset:
@@ -76,12 +78,11 @@ def open_store(
 
 def holds_store(path: PathLike) -> bool:
     """Whether `path` is meant as a store, even one that is missing or unfinished."""
-    local = Location.of(path).local
-    return (
-        local is None
-        or str(path).lower().rstrip("/").endswith(".zarr")
-        or any((local / name).is_file() for name in (ROOT, ZARR_2_ATTRS))
-    )
+    location = Location.of(path)
+    if location.local is None:
+        return not _FILE_NAME.search(location.name)
+    is_named_so = str(path).lower().rstrip("/").endswith(".zarr")
+    return is_named_so or any((location.local / name).is_file() for name in (ROOT, ZARR_2_ATTRS))
 
 
 def staging_for(location: Location) -> Location:

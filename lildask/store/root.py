@@ -52,7 +52,7 @@ def write_root(
         inline = {"kind": "inline", "must_understand": False, "metadata": arrays}
         root["consolidated_metadata"] = inline
     location.make_folder("")
-    location.write(ROOT, json.dumps(root, indent=1).encode())
+    location.write(ROOT, [json.dumps(root, indent=1).encode()])
 
 
 def check_format(location: Location, attrs: Mapping[str, Any]) -> None:

@@ -202,7 +202,7 @@ def _clear(work: Location, attrs: Mapping[str, Any]) -> None:
     except LildaskError as error:
         if root is None or not old <= work.listing().keys():
             raise LildaskError(f"{error} The store is left unfinished.") from None
-        work.write(ROOT, root)
+        work.write(ROOT, [root])
         raise LildaskError(f"{error} The old store is unchanged.") from None
     # Whoever still uses the old store looks at its root again within this time.
     time.sleep(max(began + LEASE - time.monotonic(), 0))
@@ -216,7 +216,7 @@ def _lay_out(layout: Layout, work: Location) -> None:
         own, variable = files[name], layout.variables[name]
         for folder in {name} | {own.key(index).rpartition("/")[0] for index in own.indices()}:
             work.make_folder(folder)
-        work.write(f"{name}/{ROOT}", json.dumps(metadata, indent=1).encode())
+        work.write(f"{name}/{ROOT}", [json.dumps(metadata, indent=1).encode()])
         if not own.compressed and variable.size:
             own.write((0,) * variable.ndim, variable.values)
 

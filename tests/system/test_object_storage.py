@@ -28,10 +28,9 @@ def server():
     moto, state = DomainDispatcherApplication(create_backend_app), SimpleNamespace(denied=False)
 
     def application(request, respond):
-        if state.denied and request["QUERY_STRING"].startswith("delete"):
-            request["wsgi.input"].read(int(request["CONTENT_LENGTH"]))
-            respond("200 OK", [("Content-Type", "application/xml")])
-            return [b"<DeleteResult><Error><Code>AccessDenied</Code></Error></DeleteResult>"]
+        if state.denied and request["REQUEST_METHOD"] == "DELETE":
+            respond("403 Forbidden", [("Content-Type", "application/xml")])
+            return [b"<Error><Code>AccessDenied</Code></Error>"]
         return moto(request, respond)
 
     logging.getLogger("werkzeug").setLevel(logging.ERROR)
@@ -51,7 +50,7 @@ def place(server, monkeypatch):
         monkeypatch.setattr(module, "LEASE", 0.2)
     monkeypatch.setattr(locks, "HEARTBEAT", 0.1)
     location = Location(f"s3://{uuid.uuid4().hex}/mask.zarr", server.options)
-    files, path = location._file_system()
+    files, path = location.file_system()
     files.mkdir(path.partition("/")[0])
     return location
 
@@ -97,7 +96,7 @@ def test_chunks_of_a_store_that_was_half_cleared_are_never_adopted(place, monkey
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Location, "remove", lambda own, names: locks.is_lock(names[0]) or killed())
-        patch.setattr(locks, "_release", lambda own, names: own.write(names[-1], b"{}"))
+        patch.setattr(locks, "_release", lambda own, names: own.write(names[-1], [b"{}"]))
         write(place, 0.5, overwrite=True)
     with pytest.raises(LildaskError, match="is unfinished"):
         opened(place)
@@ -128,7 +127,7 @@ def test_a_killed_writers_lock_is_passed(place, system, silence, monkeypatch):
     monkeypatch.setattr(locks, "SILENCE", silence)
     with subprocess.Popen([sys.executable, "-S", "-c", ""]) as process:
         holder = {"host": "node", "system": system, "process": process.pid, "started": 0}
-    place.write(".lildask-lock-1", json.dumps(holder).encode())
+    place.write(".lildask-lock-1", [json.dumps(holder).encode()])
     write(place, 0.5)
     assert not any(map(locks.is_lock, place.listing()))
 
