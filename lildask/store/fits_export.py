@@ -153,16 +153,17 @@ def _channel_file(parts: Sequence[xr.Dataset], channel: int, half: int | None) -
     band, nside = schema.bands_of(parts[0])[channel], schema.nside_of(parts[0])
     histories = histories_of(parts[0])
     history = histories[channel]
+    unit, squared = band.unit, f"({band.unit})^2" if "/" in band.unit else f"{band.unit}^2"
     # An upgraded channel goes back to its own grid, if another keeps that of the maps.
     step = history.copies(nside) if any(h.copies(nside) == 1 for h in histories) else 1
     blank = da.full_like(
         parts[0]["signal"].data[(0,) * (parts[0]["signal"].ndim - 1)][::step], np.nan
     )
-    columns = {f"{s}_STOKES": (blank, "K_CMB") for s in "IQU"} | {
+    columns = {f"{s}_STOKES": (blank, unit) for s in "IQU"} | {
         "HITS": (da.zeros_like(blank, dtype=np.int32), "")
     }
     columns |= {
-        f"{pair}_COV": (da.zeros_like(blank), "K_CMB^2")
+        f"{pair}_COV": (da.zeros_like(blank), squared)
         for pair in ("II", "IQ", "IU", "QQ", "QU", "UU")
     }
     for maps in parts:
@@ -177,11 +178,11 @@ def _channel_file(parts: Sequence[xr.Dataset], channel: int, half: int | None) -
         for s, values, noise in zip(
             stokes, da.atleast_2d(signal.data), da.atleast_2d(variance.data), strict=True
         ):
-            columns[f"{s}_STOKES"] = values, "K_CMB"
-            columns[f"{s}{s}_COV"] = da.nan_to_num(noise) / step, "K_CMB^2"
+            columns[f"{s}_STOKES"] = values, unit
+            columns[f"{s}{s}_COV"] = da.nan_to_num(noise) / step, squared
         if "qu_covariance" in own:
             gain = da.sqrt((variance / own["variance"]).data.prod(axis=0))
-            columns["QU_COV"] = da.nan_to_num(own["qu_covariance"].data * gain) / step, "K_CMB^2"
+            columns["QU_COV"] = da.nan_to_num(own["qu_covariance"].data * gain) / step, squared
         if "hits" in own:
             hits = da.nan_to_num(own["hits"].data) * step / (1 if half is None else 2)
             # A pixel without hits would be read back as missing.

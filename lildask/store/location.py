@@ -23,7 +23,8 @@ from lildask.errors import LildaskError
 PathLike = str | os.PathLike[str]
 #: The size and the version stamp of each file, by relative path.
 Listing = dict[str, tuple[int, Any]]
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 #: How the name of a file ends until it is whole.
 DRAFT = ".partial"
