@@ -1,4 +1,8 @@
-"""What a HEALPix FITS file says of itself. No pixel is read here."""
+"""HEALPix FITS files: what their headers say, and runs of NESTED pixels, whatever the layout.
+
+astropy would load whole columns. A table is fixed-width rows, so only the pixels that are wanted
+are read. A ``.npy`` file is described as such a table too.
+"""
 
 import gzip
 import math
@@ -7,12 +11,17 @@ import warnings
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
+
+from lildask._typing import Array
 from lildask.errors import LildaskError
-from lildask.schema import MAX_NSIDE
+from lildask.formats.files import unpacked
+from lildask.schema import MAX_NSIDE, nside_for
+from lildask.sphere.pixels import nest_to_ring, ring_to_nest, spread
 
 BLOCK = 2880
 # The most that gzip can shrink anything by.
@@ -23,6 +32,9 @@ _OTHER_WIDTHS = {"A": 1, "X": 1 / 8, "C": 8, "M": 16, "P": 8, "Q": 16}
 _INDEX_NAMES = ("pixel", "pixels", "pix", "ipix", "hpxpix", "hpx", "pixelindex", "cellids", "index")
 # No writer packs so few pixels in a row: these are several values of one pixel.
 _LONGEST_VECTOR = 16
+_NAMES = {1: ("MAP",), 2: ("Q", "U"), 3: ("I", "Q", "U")}
+# A partial sky's rows are located for each of at most this many patches.
+_PATCHES = 12 * 4**4
 
 
 class NotHealpix(LildaskError):
@@ -284,3 +296,164 @@ def _columns(cards: Mapping[str, Any], row_bytes: int) -> tuple[Column, ...]:
             f"Its header is damaged: the columns take {offset} bytes of {row_bytes}."
         )
     return tuple(columns)
+
+
+def read_map_header(path: Path) -> FitsTable:
+    """Of a FITS or a ``.npy`` file."""
+    return _npy_table(path) if path.suffix.lower() == ".npy" else read_header(path)
+
+
+def _npy_table(path: Path) -> FitsTable:
+    try:
+        array = np.load(path, mmap_mode="r", allow_pickle=False)
+        start, maps = array.offset, np.atleast_2d(array)
+    except (OSError, ValueError, EOFError, AttributeError) as error:
+        raise LildaskError(f"It cannot be read as an array of numbers: {error}") from None
+    maps = maps.T if maps.shape[0] > maps.shape[-1] else maps
+    if maps.ndim != 2 or len(maps) not in _NAMES or array.dtype.kind not in "fiub":
+        raise LildaskError(
+            "It must hold one map of real numbers, or Q and U, or I, Q and U, not "
+            f"{array.dtype} of shape {array.shape}."
+        )
+    between_maps, between_pixels = maps.strides
+    columns = tuple(
+        Column(name, k * between_maps, array.dtype.str, 1, None)
+        for k, name in enumerate(_NAMES[len(maps)])
+    )
+    cards = {"NSIDE": nside_for(maps.shape[1])}
+    return FitsTable(path, cards, columns, start, between_pixels, maps.shape[1], False)
+
+
+@dataclass(frozen=True)
+class SkyFile:
+    """A checked file, small enough to send with every task."""
+
+    path: Path
+    version: tuple[int, int]  # size and time of change
+    nside: int
+    is_ring: bool
+    start: int
+    row_bytes: int
+    row_count: int
+    bad_data: float | None
+    index: Column | None
+    # These differ from run to run, or are large, so they stay out of the file's identity.
+    readable: Path = field(repr=False)
+    readable_version: tuple[int, int] = field(repr=False)
+    spans: Any = field(repr=False, compare=False)  # (patch, 2): the entries that hold its pixels
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        return {"path": str(self.path), "bytes": self.version[0], "modified_ns": self.version[1]}
+
+    def read(self, column: Column, first: int, count: int) -> Array:
+        """`count` pixels from `first`, with NaN where the header says that there is no datum."""
+        if self.index is None and not self.is_ring:
+            return self._decode(column, self._run(column, first, first + count))
+        values = np.full(count, np.nan)
+        low, high = (0, 12 * self.nside**2) if self.index is None else self._span(first, count)
+        if low >= high:
+            return values
+        pixels = np.arange(first, first + count)
+        if self.is_ring:
+            pixels = nest_to_ring(self.nside, pixels)
+        if self.index is None:
+            return self.entries(column, pixels)
+        listed = self._numbers(low, high)
+        order = np.argsort(listed, kind="stable")
+        found = order[np.minimum(np.searchsorted(listed[order], pixels), listed.size - 1)]
+        present = listed[found] == pixels
+        values[present] = self.entries(column, low + found[present])
+        return values
+
+    def entries(self, column: Column, positions: Array) -> Array:
+        """Values by their position in the file."""
+        return self._decode(column, self._mapped(column)[np.divmod(positions, column.repeat)])
+
+    def sample(self, column: Column, count: int) -> tuple[Array, Array]:
+        """NESTED pixels spread through the file, and their values."""
+        total = self.row_count * column.repeat if self.index else 12 * self.nside**2
+        positions = spread(total, count)
+        pixels = self.entries(self.index, positions).astype(np.int64) if self.index else positions
+        nested = ring_to_nest(self.nside, pixels) if self.is_ring else pixels
+        return nested, self.entries(column, positions)
+
+    def _span(self, first: int, count: int) -> tuple[int, int]:
+        size = 12 * self.nside**2 // len(self.spans)
+        spans = self.spans[first // size : -(-(first + count) // size)]
+        return int(spans[:, 0].min()), int(spans[:, 1].max())
+
+    def _numbers(self, low: int, high: int) -> Array:
+        assert self.index is not None
+        return self._run(self.index, low, high).astype(np.int64) + int(self.index.zero)
+
+    def _run(self, column: Column, low: int, high: int) -> Array:
+        rows = self._mapped(column)[low // column.repeat : -(-high // column.repeat)]
+        native = rows.astype(rows.dtype.newbyteorder("="))
+        return native.reshape(-1)[low % column.repeat :][: high - low]
+
+    def _mapped(self, column: Column) -> Array:
+        """Mapped anew each time, so that the pages read do not pile up in the process."""
+        try:
+            if _version(self.readable) != self.readable_version:
+                raise LildaskError(f"{self.path} changed after it was opened. Open it again.")
+            memory = np.memmap(self.readable, np.uint8, "r", self.start)
+        except OSError as error:
+            raise LildaskError(f"Cannot read {self.path}: {error.strerror}.") from None
+        strides = self.row_bytes, np.dtype(column.dtype).itemsize
+        return np.ndarray(
+            (self.row_count, column.repeat), column.dtype, memory, column.offset, strides
+        )
+
+    def _decode(self, column: Column, stored: Array) -> Array:
+        if stored.dtype.kind == "S":
+            return (stored == b"T").astype(float)
+        with np.errstate(invalid="ignore"):
+            values = stored.astype(float)
+        if stored.dtype.kind != "f" and column.null is not None:
+            values[stored == column.null] = np.nan
+        if (column.scale, column.zero) != (1, 0):
+            values = values * column.scale + column.zero
+        if self.bad_data is not None and column != self.index:
+            # The header has it in double precision, and the column may not.
+            values[np.abs(values - self.bad_data) <= 1e-6 * abs(self.bad_data)] = np.nan
+        return values
+
+
+def open_sky_file(table: FitsTable, nside: int, is_ring: bool) -> SkyFile:
+    """The pixels of a table that has been checked, taken to be in this order."""
+    readable = unpacked(table.path, table.end) if table.is_gzip else table.path
+    try:
+        bad_data = float(table.cards["BAD_DATA"])
+    except (KeyError, ValueError):
+        bad_data = None
+    fields = (table.path, _version(table.path), nside, is_ring, table.start)
+    layout = (table.row_bytes, table.row_count, bad_data, table.index_column)
+    file = SkyFile(*fields, *layout, readable, _version(readable), None)
+    return replace(file, spans=_locate_pixels(file)) if file.index else file
+
+
+def _locate_pixels(file: SkyFile) -> Array:
+    assert file.index is not None
+    total, count = file.row_count * file.index.repeat, 12 * file.nside**2
+    if not total:
+        raise LildaskError("It lists no pixels.")
+    pixels = file._numbers(0, total)
+    if pixels.min() < 0 or pixels.max() >= count:
+        raise LildaskError(
+            f"Its {file.index.name} column runs from {pixels.min()} to {pixels.max()}, but nside "
+            f"{file.nside} has pixels 0 to {count - 1}."
+        )
+    if (np.diff(np.sort(pixels)) == 0).any():
+        raise LildaskError(f"Its {file.index.name} column lists a pixel twice.")
+    nested = ring_to_nest(file.nside, pixels) if file.is_ring else pixels
+    spans = np.tile([total, 0], (min(_PATCHES, count), 1))
+    patches, positions = nested // (count // len(spans)), np.arange(total)
+    np.minimum.at(spans[:, 0], patches, positions)
+    np.maximum.at(spans[:, 1], patches, positions + 1)
+    return spans
+
+
+def _version(path: Path) -> tuple[int, int]:
+    stat = path.stat()
+    return stat.st_size, stat.st_mtime_ns

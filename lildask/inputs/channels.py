@@ -1,162 +1,106 @@
-"""From a channel's settings and its files' headers to a recipe for reading it."""
+"""How each channel's sky and noise are read, and all of them as one lazy maps Dataset."""
 
 import math
 import warnings
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
-from lildask.errors import LildaskError, LildaskWarning, unknown
-from lildask.formats.npy import read_map_header
-from lildask.inputs import archive
-from lildask.inputs.cib import LEFT_IN
-from lildask.inputs.door import admit
-from lildask.inputs.noise import NoiseFinder
-from lildask.inputs.reading import Channel
-from lildask.inputs.recipes import MapRecipe
-from lildask.inputs.run_file import ChannelSettings, locate
-from lildask.inputs.sources import Source, fits_source
-from lildask.inputs.statements import Entry, Problems, Said, collecting
-from lildask.inputs.tables import RESPONDS_TO, read_bandpass, read_window
+import numpy as np
+import xarray as xr
+
+from lildask import schema
+from lildask._typing import Array
+from lildask.compute import blocks
+from lildask.errors import LildaskError, LildaskWarning
+from lildask.inputs.metadata import Entry
+from lildask.inputs.noise import Noise, to_reading
+from lildask.inputs.readers import Layer, token_of
 from lildask.physics.bands import Band
 from lildask.physics.constants import SOLAR_DIPOLE
-from lildask.physics.instruments import find_band
-from lildask.physics.units import parse_angle, parse_brightness, parse_frequency, parse_width
-from lildask.schema.noise import History
-from lildask.sphere.pixels import galactic_direction
-from lildask.store.fits_export import exported_channel
-
-# A run file speaks of one channel, so its word is taken before a header's.
-_CORRECTIONS = ("unit", "ordering", "frame", "polcconv")
+from lildask.physics.units import parse_angle, parse_brightness
+from lildask.schema.noise import History, histories_of, observed_at, with_histories, with_knees
+from lildask.solver.observations import ABSURD
+from lildask.sphere.pixels import directions, galactic_direction
 
 
-def find_channel_band(
-    settings: ChannelSettings, folder: Path, instrument: str | None, polarized: bool
-) -> Band:
-    """The channel's band and beam, under the band's own name."""
-    first = locate(folder, settings.first_file)
-    frequency = parse_frequency(settings.frequency) if settings.frequency else None
-    if settings.band and (frequency or settings.bandwidth):
-        raise LildaskError("Give either `band` or `frequency`, not both.")
-    if settings.bandwidth and (settings.bandpass or not frequency):
-        raise LildaskError(
-            "`bandwidth` is that of a top hat about `frequency`, with no `bandpass`."
+@dataclass(frozen=True)
+class MapRecipe:
+    """A channel, or a half of one, in its band's unit."""
+
+    label: str
+    signal: tuple[Layer, ...]  # one for each Stokes parameter
+    noise: Noise
+    unit: str
+    frame: str
+    offsets: tuple[float, ...] = ()  # a monopole and a dipole vector to subtract, or nothing
+
+    @classmethod
+    def of(
+        cls, sky: Entry, band: Band, noise: Noise, offsets: tuple[float, ...] = ()
+    ) -> "MapRecipe":
+        signal = tuple(
+            layer.scaled(to_reading(sky, key, band)) for key, layer in sky.layers.items()
         )
-    band = None
-    if settings.band:
-        qualified = "/" in settings.band or not instrument
-        band = find_band(settings.band if qualified else f"{instrument}/{settings.band}")
-    if settings.bandpass:
-        band = _from_bandpass(settings, folder, band, frequency)
-    elif frequency:
-        width = parse_frequency(settings.bandwidth) if settings.bandwidth else 0.0
-        band = Band.at_frequency(f"{frequency:g} GHz", frequency, bandwidth=width)
-    elif band is None:
-        band = archive.band_of(first, read_map_header(first), instrument)
-
-    if settings.fwhm and settings.beam:
-        raise LildaskError("Give either `fwhm` or `beam`, not both.")
-    if settings.beam:
-        path = locate(folder, settings.beam)
-        window = read_window(path, settings.beam_extension, band.frequency, polarized=polarized)
-        return replace(band, window=window, fwhm=None)
-    if settings.fwhm:
-        return replace(band, fwhm=parse_width(settings.fwhm), window=())
-    return replace(band, fwhm=60.0) if archive.is_smoothed_wmap(first) else band
-
-
-def _from_bandpass(
-    settings: ChannelSettings, folder: Path, preset: Band | None, frequency: float | None
-) -> Band:
-    responds_to = settings.bandpass_responds_to and settings.bandpass_responds_to.lower()
-    if responds_to not in (None, *RESPONDS_TO):
-        raise unknown("bandpass_responds_to", responds_to, RESPONDS_TO)
-    path = locate(folder, settings.bandpass or "")
-    band = read_bandpass(
-        path,
-        path.name,
-        frequency=preset.frequency if preset else frequency,
-        unit=settings.bandpass_unit,
-        responds_to=responds_to,
-        extension=settings.bandpass_extension,
-    )
-    if preset:
-        return replace(band, name=preset.name, fwhm=preset.fwhm)
-    return replace(band, name=f"{band.frequency:.4g} GHz")
-
-
-def plan_channel(
-    settings: ChannelSettings, folder: Path, band: Band, stokes: str, problems: list[str]
-) -> Channel | None:
-    """The recipes for a channel's files, or None with the reasons added to `problems`."""
-
-    def plan(name: str, is_half: bool) -> MapRecipe | None:
-        with collecting(problems, Path(name).name):
-            source = fits_source(read_map_header(locate(folder, name)))
-            return _plan_map(settings, folder, source, band, stokes, is_half)
-        return None
-
-    whole = plan(settings.file, False) if settings.file else None
-    halves = [plan(name, True) for name in settings.halves or ()]
-    if (settings.file and not whole) or None in halves:
-        return None
-    table, history = read_map_header(locate(folder, settings.first_file)), None
-    stated = table.cards.get("BEAMAMIN")
-    beam: dict[str, Any] = {"fwhm": float(stated)} if isinstance(stated, int | float) else {}
-    if exported := exported_channel(table):
-        beam = {"fwhm": exported["band"]["fwhm"], "window": tuple(exported["band"]["window"])}
-        history = None if settings.gives_noise else History.from_dict(exported["history"])
-        if band.name == exported["band"]["name"] and not (settings.bandpass or settings.frequency):
-            band = replace(Band.from_dict(exported["band"]), fwhm=band.fwhm, window=band.window)
-    state = exported["cib"] if exported else LEFT_IN if archive.holds_cib(table, band) else None
-    is_presets = band.fwhm and not (beam or settings.fwhm or settings.beam)
-    if is_presets and archive.tells_another_beam(table.path):
-        warnings.warn(
-            f"{table.path.name}: Its name says that its beam was changed, but it is taken to have "
-            f"that of {band.name}, {band.fwhm:g} arcmin. In a run file, set `fwhm`.",
-            LildaskWarning,
-            stacklevel=2,
+        return cls(
+            sky.source.label, signal, noise, str(next(iter(sky.units.values()))), sky.frame, offsets
         )
-    band = replace(band, name=settings.name or band.name)
-    band = band if settings.fwhm or settings.beam else replace(band, **beam)
-    if stokes == "QU" or (settings.monopole and state == LEFT_IN):
-        state = None
-    return Channel(band, whole, tuple(half for half in halves if half), history, state)
+
+    @property
+    def stokes(self) -> str:
+        return "I" if len(self.signal) == 1 else "QU"
+
+    @property
+    def nside(self) -> int:
+        return int(self.signal[0].pixels.nside)
+
+    @property
+    def has_covariance(self) -> bool:
+        return self.stokes == "QU" and "QU" in self.noise.parts
+
+    @property
+    def layers(self) -> list[Layer]:
+        every = (*self.signal, *self.noise.parts.values(), self.noise.hits)
+        return [layer for layer in every if isinstance(layer, Layer)]
+
+    def with_layers(self, change: Callable[[Layer], Layer]) -> "MapRecipe":
+        """`change` is called on each of `layers`, in order."""
+        signal = tuple(map(change, self.signal))
+        parts = {k: change(v) if isinstance(v, Layer) else v for k, v in self.noise.parts.items()}
+        hits = self.noise.hits and change(self.noise.hits)
+        return replace(self, signal=signal, noise=replace(self.noise, parts=parts, hits=hits))
+
+    def fill(self, rows: Array, first: int) -> None:
+        """Read into `rows` the signals, their variances and, for Q and U, their covariance."""
+        count = rows.shape[-1]
+        noise = self.noise.covariance(self.stokes, lambda layer: layer.read(first, count))
+        unobserved = self.noise.hits and ~(self.noise.hits.read(first, count) > 0)
+        if self.stokes == "QU":
+            rows[4] = noise.get("QU", 0)
+        for k, (stokes, layer) in enumerate(zip(self.stokes, self.signal, strict=True)):
+            signal, variance, values = rows[k], rows[len(self.signal) + k], layer.read(first, count)
+            if self.offsets:
+                values = values - self.offsets_at(np.arange(first, first + count))
+            with np.errstate(over="ignore"):
+                signal[:], variance[:] = values, noise[stokes * 2]
+            missing = ~((variance > 0) & (variance < ABSURD)) | np.isnan(signal)
+            if unobserved is not None:
+                missing |= unobserved
+            if missing.any():
+                signal[missing] = variance[missing] = rows[-1, missing] = np.nan
+
+    def offsets_at(self, pixels: Array) -> Array:
+        """The monopole and dipole to subtract."""
+        monopole, *dipole = self.offsets or (0.0,)
+        if not any(dipole):
+            return np.full(pixels.shape, monopole)
+        return monopole + (directions(self.nside, pixels) * dipole).sum(axis=1)
 
 
-def _plan_map(
-    settings: ChannelSettings, folder: Path, source: Source, band: Band, stokes: str, is_half: bool
-) -> MapRecipe:
-    keys = settings.model_dump(include={"column", "missing", *_CORRECTIONS})
-    said, problems = Said(**keys, corrects=_CORRECTIONS), list[str]()
-    sky = None
-    with collecting(problems, source.label):
-        sky = admit(source, "channel", said, stokes=stokes)
-    sky = sky or _stand_in(source, said, stokes)
-    if sky:
-        with collecting(problems, source.label):
-            offsets = (
-                offsets_of(settings.monopole, settings.dipole, band, sky.frame)
-                if stokes == "I"
-                else ()
-            )
-        with collecting(problems, source.label):
-            finder = NoiseFinder(settings, sky, band, stokes, is_half, partial(locate, folder))
-            noise = finder.find()
-    if problems or not sky:
-        raise Problems(*problems)
-    return MapRecipe.of(sky, band, noise, offsets)
-
-
-def _stand_in(source: Source, said: Said, stokes: str) -> Entry | None:
-    """A source in any ordering and unit, so that what else it lacks is found too."""
-    stated = {"ordering": "nested"}
-    guess = replace(said, unit="K_CMB", ordering="nested", frame="unknown", polcconv="COSMO")
-    try:
-        return admit(replace(source, stated=stated), "channel", guess, stokes=stokes)
-    except LildaskError:
-        return None
+def row_count(stokes: str) -> int:
+    """How many rows `MapRecipe.fill` fills."""
+    return 2 if stokes == "I" else 5
 
 
 def offsets_of(monopole: str | None, dipole: Any, band: Band, frame: str) -> tuple[float, ...]:
@@ -187,3 +131,123 @@ def offsets_of(monopole: str | None, dipole: Any, band: Band, frame: str) -> tup
         )
     offsets = (reading(monopole) if monopole else 0.0, *map(float, vector))
     return offsets if any(offsets) else ()
+
+
+@dataclass(frozen=True)
+class Channel:
+    """Without a `whole` map, the two `halves` are averaged."""
+
+    band: Band
+    whole: MapRecipe | None
+    halves: tuple[MapRecipe, ...] = ()
+    history: History | None = None  # of a file that lildask wrote
+    cib: str | None = None  # what is known of the CIB monopole in it
+
+    @property
+    def recipes(self) -> tuple[MapRecipe, ...]:
+        return (self.whole, *self.halves) if self.whole else self.halves
+
+    @property
+    def parts(self) -> tuple[MapRecipe, ...]:
+        """Those whose mean is the whole data."""
+        return (self.whole,) if self.whole else self.halves
+
+
+def lazy_maps(channels: Sequence[Channel], nside: int, frame: str) -> xr.Dataset:
+    """Files as maps, at an `nside` that none exceeds. One task reads a chunk of every channel."""
+    stokes, wholes = channels[0].recipes[0].stokes, [channel.parts for channel in channels]
+
+    def lazy(name: str, read: Callable[..., Array], parts: Sequence[Any], *rows: int) -> Any:
+        shape, chunk = (*rows, len(parts), 12 * nside**2), schema.default_chunk(nside)
+        return blocks.generate(
+            name, partial(read, parts, nside), shape, chunk, token_of(parts, nside)
+        )
+
+    rows = lazy("read-fits", read_rows, wholes, row_count(stokes))
+    arrays = named_rows(rows, any(recipe.has_covariance for parts in wholes for recipe in parts))
+    if all(recipe.noise.hits for parts in wholes for recipe in parts):
+        arrays["hits"] = lazy("read-hits", read_hits, wholes)
+    if all(channel.halves for channel in channels):
+        halves = [
+            named_rows(
+                lazy("read-half", read_rows, [(c.halves[k],) for c in channels], row_count(stokes))
+            )
+            for k in range(2)
+        ]
+        arrays |= {f"split_{name}": np.stack([half[name] for half in halves]) for name in halves[0]}
+    return labelled(arrays, channels, frame)
+
+
+def named_rows(rows: Any, has_covariance: bool = False) -> dict[str, Any]:
+    """The variables among the rows that `read_rows` gives."""
+    if len(rows) == 2:
+        return {"signal": rows[0], "variance": rows[1]}
+    arrays = {"signal": rows[0:2], "variance": rows[2:4]}
+    return arrays | ({"qu_covariance": rows[4]} if has_covariance else {})
+
+
+def labelled(arrays: dict[str, Any], channels: Sequence[Channel], frame: str) -> xr.Dataset:
+    """The maps Dataset, which knows each channel's own grid and how its noise is correlated."""
+    maps = schema.maps_dataset(arrays, [channel.band for channel in channels], frame=frame)
+    maps = observed_at(maps, [min(recipe.nside for recipe in c.parts) for c in channels])
+    if any(channel.history for channel in channels):
+        pairs = zip(channels, histories_of(maps), strict=True)
+        maps = with_histories(maps, [_joined(channel, own) for channel, own in pairs])
+    knees = [channel.parts[0].noise.knee or (None, None) for channel in channels]
+    if any(knee is not None for knee, _ in knees):
+        maps = with_knees(maps, *zip(*knees, strict=True))
+    return maps
+
+
+def _joined(channel: Channel, own: History) -> History:
+    """What a file recorded holds on its own grid."""
+    if channel.history is None or own.observed_nside is None:
+        return channel.history or own
+    if channel.history.spectrum:
+        warnings.warn(
+            f"{channel.band.name} has correlated noise and is upgraded from nside "
+            f"{own.observed_nside}: its noise is taken as white on that grid, so degraded errors "
+            "will be too small. Export all channels at one nside.",
+            LildaskWarning,
+            stacklevel=2,
+        )
+    return History(observed_nside=channel.history.observed_nside or own.observed_nside)
+
+
+def read_rows(channels: Sequence[Sequence[MapRecipe]], nside: int, first: int, count: int) -> Array:
+    """Shaped (row, channel, pixel): of each channel's one recipe, or the half-sum of its two."""
+    stokes = channels[0][0].stokes
+    rows = np.empty((row_count(stokes), len(channels), count), dtype=np.float32)
+    for position, (recipe, *second) in enumerate(channels):
+        own = rows[:, position]
+        _fill(recipe, own, nside, first)
+        if second:
+            other = np.empty_like(own)
+            _fill(second[0], other, nside, first)
+            own += other
+            own[: len(stokes)] /= 2
+            own[len(stokes) :] /= 4
+    return rows
+
+
+def _fill(recipe: MapRecipe, rows: Array, nside: int, first: int) -> None:
+    """A child has its parent's variance times the number of children (Khatri 2015, section 3)."""
+    children, count = (nside // recipe.nside) ** 2, rows.shape[-1]
+    if children == 1:
+        recipe.fill(rows, first)
+        return
+    parents = np.empty((len(rows), max(count // children, 1)), dtype=np.float32)
+    recipe.fill(parents, first // children)
+    parents[len(recipe.signal) :] *= children
+    rows[:] = parents.repeat(min(children, count), axis=1)
+
+
+def read_hits(channels: Sequence[Sequence[MapRecipe]], nside: int, first: int, count: int) -> Array:
+    total = np.zeros((len(channels), count), dtype=np.float32)
+    for row, recipes in zip(total, channels, strict=True):
+        for recipe in recipes:
+            assert recipe.noise.hits is not None
+            children = (nside // recipe.nside) ** 2
+            hits = recipe.noise.hits.read(first // children, max(count // children, 1))
+            row += np.fmax(hits, 0).repeat(min(children, count)) / children
+    return total

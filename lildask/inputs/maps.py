@@ -12,7 +12,7 @@ import xarray as xr
 from lildask import schema
 from lildask.errors import LildaskError
 from lildask.inputs import cib
-from lildask.inputs.spellings import parse_stokes
+from lildask.inputs.metadata import parse_stokes
 from lildask.physics.bands import Band
 from lildask.physics.model import Model
 from lildask.physics.model_spec import model_to_dict
@@ -103,7 +103,7 @@ def open_inputs(
             unused = [band.name for band in schema.bands_of(maps) if not used.uses(band)]
             notes = [f"Passed over {name}: model {used.name} does not use it." for name in unused]
     else:
-        from lildask.inputs.survey import survey
+        from lildask.inputs.files.survey import survey
 
         found = survey(
             [Path(path).expanduser() for path in given],
@@ -153,7 +153,7 @@ def _from_store(
 
 
 def _from_survey(found: Any, nside: int | None) -> xr.Dataset:
-    from lildask.inputs.reading import lazy_maps
+    from lildask.inputs.channels import lazy_maps
     from lildask.inputs.single_maps import on_grid
 
     # Files are read whole, so that beams change and pixels are averaged by the rules for any maps.

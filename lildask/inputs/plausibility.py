@@ -7,7 +7,7 @@ import numpy as np
 
 from lildask._typing import Array
 from lildask.errors import LildaskError, LildaskWarning
-from lildask.inputs.recipes import MapRecipe
+from lildask.inputs.channels import MapRecipe
 from lildask.physics.bands import Band
 from lildask.physics.constants import SOLAR_DIPOLE
 from lildask.sphere.pixels import directions, galactic_direction

@@ -12,7 +12,7 @@ import xarray as xr
 
 from lildask import schema
 from lildask.errors import LildaskError, LildaskWarning
-from lildask.inputs.sources import PIXEL_AXES, Field, Source, numbers, statements
+from lildask.inputs.readers import PIXEL_AXES, Field, Source, numbers, statements
 from lildask.physics.bands import MIXED_UNITS, Band
 from lildask.physics.units import split_quantity
 

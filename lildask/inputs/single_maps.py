@@ -1,7 +1,6 @@
-"""Whatever a user gives as a map, a mask or labels, as a lazy NESTED array."""
+"""Whatever a user gives as one map or as labels, as a lazy NESTED array."""
 
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,24 +11,20 @@ import xarray as xr
 
 from lildask import schema
 from lildask.compute import blocks
-from lildask.errors import LildaskError, LildaskWarning, unknown
-from lildask.inputs import columns, plausibility
+from lildask.errors import LildaskError, unknown
+from lildask.inputs import metadata, plausibility
 from lildask.inputs.door import admit
-from lildask.inputs.sources import source_of
-from lildask.inputs.spellings import parse_stokes
-from lildask.inputs.statements import Entry, Role, Said, parsed
+from lildask.inputs.metadata import Entry, Role, Said, parse_ordering, parse_stokes, parsed
+from lildask.inputs.readers import PIXEL_AXES, source_of, statements
 from lildask.physics.model import Parameter
 from lildask.physics.units import Unit, parse_frequency, parse_unit
-from lildask.resolution.degrade.datasets import degrade
+from lildask.resolution.degrade import datasets
 from lildask.schema.patches import NO_LABEL
-from lildask.sphere.pixels import directions, galactic_direction, pixel_size
 from lildask.store.location import PathLike
 from lildask.store.read import holds_store, open_store
 
 #: A mapping names a ``file``, with any of its ``column``, ``unit``, ``ordering`` and ``frame``.
 MapLike = xr.Dataset | xr.DataArray | np.ndarray | PathLike | Mapping[str, Any]
-#: Degrees. Monopoles and dipoles are fitted, and maps compared, beyond this Galactic latitude.
-HIGH_LATITUDE = 30.0
 _ROLES: dict[str, Role] = {"mask": "mask", "hits": "hits"}
 _KEYS = ("file", "column", "unit", "ordering", "frame", "polcconv", "missing")
 
@@ -43,13 +38,13 @@ def as_map(
     for a source that holds nothing else.
     """
     role = _ROLES.get(name, "map")
-    return _as_array(enter(source, name, role, Said(unit=unit, is_shared=True), stokes), name)
+    return as_array(enter(source, name, role, Said(unit=unit, is_shared=True), stokes), name)
 
 
 def as_it_is(source: MapLike) -> xr.DataArray:
     """One map, or Q and U, NESTED and with NaN where it is missing, in whatever unit it has."""
     entry = enter(source, "map", "parameter", Said())
-    return _as_array(entry, "map").rename(source.name if isinstance(source, xr.DataArray) else None)
+    return as_array(entry, "map").rename(source.name if isinstance(source, xr.DataArray) else None)
 
 
 def as_labels(source: MapLike, nside: int, frame: str = "unknown") -> Any:
@@ -95,7 +90,7 @@ def as_parameter(source: MapLike, parameter: Parameter) -> xr.DataArray:
                 f"Its values, about {np.nanmedian(values):.3g}, lie outside {low:g} to {high:g}, "
                 f"the range of {parameter.name}. Check its `column`, or widen `min` and `max`."
             )
-    return _as_array(
+    return as_array(
         replace(entry, layers={"I": layer}, units={"I": parameter.unit}), parameter.name
     )
 
@@ -129,12 +124,12 @@ def enter(given: MapLike, name: str, role: Role, said: Said, stokes: str | None 
     source = source_of(given, name)
     if stokes is None:
         is_pair = isinstance(said.column, list | tuple) and len(said.column) == 2
-        is_pair |= said.column is None and columns.holds_only_q_and_u(source)
+        is_pair |= said.column is None and metadata.holds_only_q_and_u(source)
         stokes = "QU" if is_pair and "map" in (role, name) else "I"
     return admit(source, role, said, stokes="QU" if parse_stokes(stokes) else "I", name=name)
 
 
-def _as_array(entry: Entry, name: str) -> xr.DataArray:
+def as_array(entry: Entry, name: str) -> xr.DataArray:
     source, layers = entry.source, list(entry.layers.values())
     # What has come through the door is not doubted again.
     attrs = dict(source.attrs) | ({} if "role" in source.attrs else {"ordering": "nested"})
@@ -159,7 +154,7 @@ def _as_array(entry: Entry, name: str) -> xr.DataArray:
 
 
 def at_nside(array: xr.DataArray, nside: int) -> xr.DataArray:
-    return array if schema.nside_of(array) == nside else degrade(array, nside=nside)
+    return array if schema.nside_of(array) == nside else datasets.degrade(array, nside=nside)
 
 
 def on_grid(array: xr.DataArray, nside: int, chunk: int) -> Any:
@@ -170,106 +165,6 @@ def on_grid(array: xr.DataArray, nside: int, chunk: int) -> Any:
     parents = array.data.rechunk(max(chunk // children, 1))
     size = parents.chunksize[0] * children
     return parents.map_blocks(np.repeat, children, chunks=(size,), dtype=array.dtype).rechunk(chunk)
-
-
-def mask_weights(mask: MapLike | None, like: xr.Dataset | xr.DataArray) -> Any:
-    """`mask` as float32 in the pixels and chunks of `like`. NaN counts as 0, and None as all 1."""
-    nside, chunk = schema.nside_of(like), like.chunksizes["pix"][0]
-    if mask is None:
-        return da.ones(like.sizes["pix"], chunks=chunk, dtype=np.float32)
-    given = as_map(mask, "mask").assign_attrs(role="mask")
-    schema.derived_attrs("mask", nside, like, given)
-    # Before it is degraded, which would hide what is wrong.
-    weights = given.copy(data=blocks.per_chunk("check-mask", _checked_weights, given.data))
-    return on_grid(weights, nside, chunk)
-
-
-def in_memory(mask: MapLike | None) -> Any:
-    """The NESTED weights of a mask that is an array in memory, without dask. Else None."""
-    if mask is None or isinstance(mask, str | os.PathLike):
-        return None
-    layer = enter(mask, "mask", "mask", Said()).first
-    if layer.file or layer.pixels.is_lazy:
-        return None
-    return _checked_weights(layer.read(0, 12 * layer.pixels.nside**2))
-
-
-def _checked_weights(values: Any) -> Any:
-    if values.dtype == bool:
-        return values.astype(np.float32)
-    plausibility.check_weights(values)
-    return np.fmin(np.fmax(values, 0), 1).astype(np.float32, copy=False)
-
-
-def kept(mask: MapLike | None, like: xr.Dataset | xr.DataArray) -> Any:
-    """The pixels that a statistic counts: those whose weight is above a half."""
-    return mask_weights(mask, like) > 0.5
-
-
-def galactic_pole(like: xr.Dataset | xr.DataArray) -> Any:
-    frame = like.attrs.get("frame", "unknown")
-    if frame == "unknown":
-        warnings.warn(
-            "The maps state no frame: taking it as Galactic.", LildaskWarning, stacklevel=3
-        )
-    return galactic_direction(0, 90, frame)
-
-
-def beyond_latitude(like: xr.Dataset | xr.DataArray, latitude: float) -> Any:
-    """Lazy booleans: where |b| is above `latitude` degrees."""
-    pixels = da.arange(like.sizes["pix"], chunks=(like.chunksizes["pix"],))
-    settings = schema.nside_of(like), galactic_pole(like), np.sin(np.radians(latitude))
-    return pixels.map_blocks(_is_beyond, *settings, dtype=bool, token="find-latitude")
-
-
-def _is_beyond(pixels: Any, nside: int, pole: Any, sine: float) -> Any:
-    """Whole cells of 256 pixels are decided at once, unless the boundary may cross them."""
-    side = min(16, nside)
-    first = pixels[0] // side**2
-    places = pixels // side**2 - first
-    heights = np.abs(directions(nside // side, first + np.arange(places[-1] + 1)) @ pole) - sine
-    beyond = (heights > 0)[places]
-    # No point of a cell is further than this from its centre.
-    near = (np.abs(heights) < 1.1 * np.radians(pixel_size(nside // side) / 60))[places]
-    # Rings of pixels lie exactly on 30°, and rounding must not decide their side.
-    beyond[near] = np.abs(directions(nside, pixels[near]) @ pole) > sine + 1e-12
-    return beyond
-
-
-def open_mask(
-    path: MapLike,
-    *,
-    column: str | int | None = None,
-    ordering: str | None = None,
-    storage_options: Mapping[str, Any] | None = None,
-) -> xr.Dataset:
-    """A mask as a lazy NESTED Dataset of weights: 1 keeps a pixel, and 0 or missing leaves it out.
-
-    Every function that takes a mask also takes a path or a NESTED array. This is for one that
-    needs a setting.
-
-    Parameters
-    ----------
-    path
-        A mask store, a HEALPix FITS file, a ``.npy`` file or an array.
-    column
-        Of a file that has several: a name, or a position from 0.
-    ordering
-        ``"ring"`` or ``"nested"``. It replaces a header's. An array is NESTED by default.
-    storage_options
-        For fsspec, with a URL.
-    """
-    if isinstance(path, str | os.PathLike) and holds_store(path):
-        stored = open_store(path, "mask", storage_options)
-        return stored.assign(mask=stored["mask"].copy(data=mask_dataset(stored)["mask"].data))
-    said = Said(column, ordering=ordering, corrects=("ordering",))
-    return mask_dataset(_as_array(enter(path, "mask", "mask", said), "mask"))
-
-
-def mask_dataset(mask: MapLike) -> xr.Dataset:
-    given = as_map(mask, "mask")
-    attrs = schema.derived_attrs("mask", schema.nside_of(given), given)
-    return xr.Dataset({"mask": schema.MASK.wrap(mask_weights(given, given))}, attrs=attrs)
 
 
 def open_map(
@@ -300,4 +195,46 @@ def open_map(
         ``"QU"`` takes Q and U, in the COSMO convention, from a source that also holds I.
     """
     said = Said(column, unit, ordering, frame, corrects=("ordering",))
-    return _as_array(enter(path, "cmb", "map", said, stokes), "map").rename(None)
+    return as_array(enter(path, "cmb", "map", said, stokes), "map").rename(None)
+
+
+def degrade(data: Any, *, nside: int) -> Any:
+    if not isinstance(data, xr.Dataset) and not _is_laid_out(data):
+        data = open_store(data) if _is_stored(data) else as_it_is(data)
+    return datasets.degrade(data, nside=nside)
+
+
+degrade.__doc__ = datasets.degrade.__doc__
+
+
+def _is_stored(given: Any) -> bool:
+    return isinstance(given, str | os.PathLike) and holds_store(given)
+
+
+def _is_laid_out(array: Any) -> bool:
+    """As lildask's own variables are, which may also have channels or halves."""
+    if not isinstance(array, xr.DataArray) or "pix" not in array.dims:
+        return False
+    is_nested = parse_ordering(statements(array.attrs).get("ordering", "nested")) == "nested"
+    return is_nested and not any(name in array.coords for name in PIXEL_AXES)
+
+
+# Until their callers have moved, the masks' functions are found here too.
+_MOVED = (
+    "HIGH_LATITUDE",
+    "beyond_latitude",
+    "galactic_pole",
+    "in_memory",
+    "kept",
+    "mask_dataset",
+    "mask_weights",
+    "open_mask",
+)
+
+
+def __getattr__(name: str) -> Any:
+    from importlib import import_module
+
+    if name not in _MOVED:
+        raise AttributeError(name)
+    return getattr(import_module("lildask.inputs.masks"), name)

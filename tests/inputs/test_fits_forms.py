@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 
 import lildask
 from lildask import LildaskError
-from lildask.formats import unpacking
 from lildask.formats.fits import checked_nside, read_header
 from lildask.solver import solve
 from tests.support.files import sky_columns, write_map, write_run_file
@@ -277,7 +276,7 @@ def test_polarization_honours_polcconv(tmp_path, card, key, sign):
 def test_a_gzip_file_is_unpacked_once(tmp_path, sky, monkeypatch):
     path = write_map(tmp_path / "m.fits.gz", sky_columns(sky, CHANNEL))
     opened, real = [], gzip.open
-    monkeypatch.setattr(unpacking.gzip, "open", lambda name: opened.append(name) or real(name))
+    monkeypatch.setattr(gzip, "open", lambda name: opened.append(name) or real(name))
     read(tmp_path, path)
     read(tmp_path, path)
     assert opened == [path]

@@ -6,7 +6,7 @@ import pytest
 
 import lildask
 from lildask import LildaskError
-from lildask.inputs.single_maps import beyond_latitude
+from lildask.inputs.masks import beyond_latitude
 from tests.support.files import write_map
 
 

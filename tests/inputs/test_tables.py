@@ -7,7 +7,6 @@ from astropy.table import QTable
 
 import lildask
 from lildask import Band, LildaskError, LildaskWarning
-from lildask.inputs import components
 from lildask.inputs.tables import read_bandpass, read_window
 from lildask.physics.instruments import find_band
 from lildask.sphere.beams import gaussian_window
@@ -201,7 +200,7 @@ def test_a_law_is_read_in_the_unit_of_its_heading(tmp_path, heading, values, in_
         f"{299.792458 / ghz},{value}\n" for ghz, value in zip((20, 100, 400), values, strict=True)
     )
     path = saved(tmp_path, f"wavelength (mm),{heading}\n" + "".join(lines))
-    law = components.component("mine", "table", table=path, reference=0.1 * u.THz).law
+    law = lildask.component("mine", "table", table=path, reference=0.1 * u.THz).law
     np.testing.assert_allclose(
         law.at(np.array([20.001, 399.999])) / law.at(100), in_rj[::2] / in_rj[1], rtol=1e-3
     )
@@ -291,4 +290,4 @@ def test_a_beam_of_another_band_or_no_beam_is_not_taken(tmp_path, shared_data):
 @pytest.mark.parametrize("heading", ["intensity", "log10 K_RJ", "sed (Lsun)", "power uK^2"])
 def test_a_law_in_an_unclear_unit_is_refused(tmp_path, heading):
     with pytest.raises(LildaskError, match="head it with K_RJ"):
-        components.component("x", "table", table=saved(tmp_path, f"GHz,{heading}\n1,1\n9,2\n20,3"))
+        lildask.component("x", "table", table=saved(tmp_path, f"GHz,{heading}\n1,1\n9,2\n20,3"))

@@ -10,7 +10,7 @@ from lildask._typing import Floats
 from lildask.errors import LildaskError, LildaskWarning
 from lildask.formats.fits import is_fits
 from lildask.formats.tables import NumberTable, read_fits_numbers, read_numbers
-from lildask.inputs.tables.choosing import ERRORS, columns_of_band, is_band, pick_table
+from lildask.inputs.tables.columns import ERRORS, columns_of_band, is_band, pick_table
 from lildask.physics.instruments import find_band
 
 _MULTIPOLE = re.compile(r"(l|ℓ|ell|multipole)s?\b")

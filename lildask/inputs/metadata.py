@@ -1,17 +1,25 @@
-"""Which of a source's maps is the one that is wanted. A name that says otherwise is believed."""
+"""What headers, column names and users say of a map. A column's name is believed."""
 
+import dataclasses
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any, Literal
 
 from lildask.errors import LildaskError, LildaskWarning, unknown
 from lildask.formats.fits import bare
-from lildask.inputs.sources import Field, Source
-from lildask.physics.units import parse_noise_unit
+from lildask.inputs.readers import Field, Layer, Source
+from lildask.physics.units import Unit, parse_noise_unit
 
+_FRAMES = {
+    "galactic": ("g", "gal", "galactic"),
+    "ecliptic": ("e", "ecl", "ecliptic"),
+    "equatorial": ("c", "q", "cel", "celestial", "equ", "equatorial", "icrs", "fk5", "j2000"),
+    "unknown": ("", "unknown", "none"),
+}
 Choice = str | int | Sequence[str | int] | None
-
 _ONE, _PAIR = "(?P<of>[itqu])?", "(?P<pair>ii|tt|iq|iu|qq|qu|uu)"
 _WORDS = {
     "variance": "var|variance",
@@ -39,6 +47,43 @@ _NAMES = [
 POWERS = {"variance": 2, "sigma": 1, "inverse variance": -2, "weights": -2}
 _NOISE_KINDS = ("variance", "matrix", "sigma", "inverse variance")
 _MATRIX = ("II", "IQ", "IU", "QQ", "QU", "UU")
+Role = Literal["channel", "map", "noise", "hits", "mask", "labels", "parameter"]
+
+
+def parse_ordering(text: str) -> str:
+    """``"ring"`` or ``"nested"``."""
+    word = bare(str(text))
+    if word in ("ring", "rings", "ringed", "r"):
+        return "ring"
+    if word in ("nested", "nest", "n"):
+        return "nested"
+    raise LildaskError(f'Unknown ordering {text!r}. Set `ordering` to "ring" or "nested".')
+
+
+def parse_frame(text: str) -> str:
+    for frame, spellings in _FRAMES.items():
+        if bare(str(text)) in spellings:
+            return frame
+    raise LildaskError(
+        f'Unknown coordinate frame {text!r}. Set `frame` to "galactic", "ecliptic" or "equatorial".'
+    )
+
+
+def parse_polcconv(text: str) -> str:
+    convention = str(text).strip().upper()
+    if convention not in ("COSMO", "IAU"):
+        raise LildaskError(f'Unknown POLCCONV {text!r}. Set `polcconv` to "COSMO" or "IAU".')
+    return convention
+
+
+def parse_stokes(text: str | None) -> bool:
+    """Whether `text` asks for polarization."""
+    word = bare(str(text or "I"))
+    if word not in ("i", "t", "qu"):
+        raise LildaskError(
+            f'`stokes` must be "I" or "QU", not {text!r}. They are fitted separately.'
+        )
+    return word == "qu"
 
 
 @dataclass(frozen=True)
@@ -220,3 +265,92 @@ def _doubt_position(
             LildaskWarning,
             stacklevel=2,
         )
+
+
+@dataclass(frozen=True)
+class Said:
+    """What the user said of a source.
+
+    Attributes
+    ----------
+    corrects
+        The keys that replace what the source states. The others fill gaps.
+    is_shared
+        It was said of several sources at once, so one that states otherwise is no surprise.
+    power
+        Of the brightness that a noise map was given as: 1 for σ, 2 or −2.
+    has_its_unit
+        A map of noise that states no unit is in that of the channel beside it.
+    beside
+        The channel that a map of noise or hits belongs to, whose settings reach it too.
+    """
+
+    column: Choice = None
+    unit: str | None = None
+    ordering: str | None = None
+    frame: str | None = None
+    polcconv: str | None = None
+    missing: float | None = None
+    corrects: tuple[str, ...] = ()
+    is_shared: bool = False
+    power: int | None = None
+    has_its_unit: bool = False
+    beside: "Entry | None" = None
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A source that was let in. Its maps are NESTED and COSMO, and without their unit's prefix.
+
+    `layers` and `units` go by Stokes parameter, or for noise by pair. A unit is K_CMB, K_RJ or
+    MJy/sr for a brightness or its noise, and else the source's own text.
+    """
+
+    source: Source
+    role: Role
+    said: Said
+    settled: Mapping[str, str]  # the ordering, the frame and polcconv
+    fields: Mapping[str, Field]
+    layers: Mapping[str, Layer] = dataclasses.field(default_factory=dict)
+    units: Mapping[str, Unit | str | None] = dataclasses.field(default_factory=dict)
+    power: int = 1
+
+    @property
+    def frame(self) -> str:
+        return self.settled["frame"]
+
+    @property
+    def first(self) -> Layer:
+        return next(iter(self.layers.values()))
+
+
+class Problems(LildaskError):
+    """All that is wrong with one source."""
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__(" ".join(problems))
+        self.problems = problems
+
+
+@contextmanager
+def collecting(problems: list[str], where: str) -> Iterator[None]:
+    """Note a problem and go on, so that the user hears of them all at once."""
+    try:
+        yield
+    except LildaskError as error:
+        for text in error.problems if isinstance(error, Problems) else [str(error)]:
+            message = text if not where or text.startswith(f"{where}: ") else f"{where}: {text}"
+            if message not in problems:
+                problems.append(message)
+
+
+def parsed(parse: Callable[[str], Any], text: str | None) -> Any:
+    """None for a text that is absent or cannot be understood."""
+    try:
+        return parse(text) if text else None
+    except LildaskError:
+        return None
+
+
+def warn(source: Source, text: str) -> None:
+    warnings.warn(f"{source.label}: {text}", LildaskWarning, stacklevel=2)

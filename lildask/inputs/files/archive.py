@@ -6,7 +6,7 @@ from pathlib import Path
 
 from lildask.errors import LildaskError
 from lildask.formats.fits import FitsTable, is_fits
-from lildask.inputs.statements import parsed
+from lildask.inputs.metadata import parsed
 from lildask.physics.bands import Band
 from lildask.physics.instruments import WMAP_SIGMA0, find_band, instrument_bands
 from lildask.store.fits_export import exported_channel

@@ -7,13 +7,12 @@ from pathlib import Path
 
 from lildask.errors import LildaskError
 from lildask.formats.fits import NotHealpix, is_fits, read_header
-from lildask.inputs.archive import EXPORTED, HALVES, Identity, band_name, identify, is_archive
+from lildask.inputs.files.archive import EXPORTED, HALVES, Identity, band_name, identify, is_archive
 from lildask.inputs.run_file import ChannelSettings
 from lildask.physics.instruments import instrument_bands
 
 #: Ends the note on a file that only looks like a band's map.
 LOOKALIKE = "To use it anyway, list it in a run file"
-
 Files = dict[Path, Identity]
 
 

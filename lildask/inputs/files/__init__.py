@@ -1,0 +1,1 @@
+"""Channels from files: those that a run file lists, or the archives' own."""
