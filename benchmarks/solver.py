@@ -209,9 +209,9 @@ def _vector_share():
     """Of the floating-point arithmetic in the machine code of the search."""
     from numba import njit
 
-    from lildask.solver import compiled
+    from lildask.solver.compiled import cache, pixels
 
-    cached = compiled.entry_points()["bounded"]
+    cached = cache.entry_point(pixels.KERNELS["bounded"])
     fresh = njit(cached.py_func)  # code from the cache cannot be inspected
     fresh.compile(cached.signatures[0])
     parts = re.split(r"\n(?=_ZN\w+:)", fresh.inspect_asm(fresh.signatures[0]))

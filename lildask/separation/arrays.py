@@ -108,7 +108,7 @@ class ArrayFitter:
         weights, results = weights_in(self.plan.problem, self.plan.rows, block), []
         for sky in map(self._used, to):
             amplitudes, residual = weights.applied_to(sky, with_residual=True)
-            components = by_component(self.plan.rows["amplitudes"], amplitudes)
+            components = by_component(self.plan.rows["amplitudes"], amplitudes[0])
             results.append(components | {"residual": residual.reshape(sky.shape)})
         return results
 

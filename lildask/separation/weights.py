@@ -105,7 +105,7 @@ def _weigh(fit: xr.Dataset, maps: xr.Dataset, other: xr.Dataset) -> dict[Any, xr
 def _weigh_chunk(problem: Problem, rows: Any, names: list[str], *arrays: Any) -> dict[str, Any]:
     block = dict(zip(names, arrays, strict=True))
     amplitudes, _ = weights_in(problem, rows, block).applied_to(block["(other)"])
-    return by_component(rows["amplitudes"], amplitudes)
+    return by_component(rows["amplitudes"], amplitudes[0])
 
 
 def _check_fitted(fit: xr.Dataset, maps: xr.Dataset) -> None:

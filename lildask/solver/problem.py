@@ -18,7 +18,8 @@ from lildask.solver.reference.linear_model import evaluate_curves
 from lildask.solver.reference.paper import COLOUR_POINTS, Guide
 from lildask.solver.tables import Booleans, Integers, Tables, build_tables, holding, tabulate
 
-METHODS = ("bounded", "paper")
+#: The methods that fit pixels, and whether each ends on the optimum of χ² and the priors.
+METHODS = {"bounded": True, "paper": False}
 ENGINES = ("auto", "numba", "numpy")
 # Each doubles the work of tabulating or of fitting.
 _MOST_RULES = _MOST_OPTIONAL = 6
@@ -40,7 +41,7 @@ class Choices(NamedTuple):
     candidates: Booleans  # (candidate, component), each before those nested in it
     parents: Integers  # (candidate,): the nearest earlier one that holds it, or −1
     penalties: Floats  # (candidate,): the fall in χ² that its optional components must pay
-    jump_limits: Floats  # (candidate, jump): see `restarts.minimise`; infinite if it has a parent
+    jump_limits: Floats  # (candidate, jump): see `bounded.minimise`; infinite if it has a parent
     optional: Booleans  # (component,): is left out where it is zero
     clipped: Booleans  # (component,): is in every candidate, and cannot be negative
     selected: Integers  # the components that get a Δχ²
@@ -49,6 +50,7 @@ class Choices(NamedTuple):
     drops_channels: bool
     loose_indices: Integers  # (component,): its free indices that are not shared and have no prior
     least_data: int  # with fewer, a pixel cannot fit the largest candidate
+    keeps_covariance: bool
 
 
 @dataclass(frozen=True)
@@ -60,13 +62,17 @@ class Problem:
     choices: Choices
     method: str
     engine: str
-    shared: Booleans  # (index,): has one value for many pixels, which `solver.shared` finds
+    shared: Booleans  # (index,): has one value for many pixels, which `solver.patches` finds
     guide: Guide
 
     @property
     def tables(self) -> Tables:
         """The regime with no faint rule in force. Sizes and roles are the same in all."""
         return self.regimes[0]
+
+    @property
+    def finds_optimum(self) -> bool:
+        return METHODS[self.method]
 
 
 def build_problem(
@@ -78,6 +84,7 @@ def build_problem(
     method: str = "bounded",
     engine: str = "auto",
     shared: Sequence[str] = (),
+    covariance: bool = False,
 ) -> Problem:
     """Tabulate `model` for `bands`, and refuse it if they cannot constrain it.
 
@@ -100,10 +107,11 @@ def build_problem(
         parts = [faint[k] if k in in_force else part for k, part in enumerate(bright)]
         regimes.append(_with_jumps(_with_distinct_start(build_tables(parts, stokes_count))))
     is_shared = np.array([name in shared for name in _index_names(model)], dtype=bool)
+    choices = _choices(components, bands, select, METHODS[method], holding(regimes[0], is_shared))
     problem = Problem(
         rules=tuple(rules.values()),
         regimes=tuple(regimes),
-        choices=_choices(components, bands, select, method, holding(regimes[0], is_shared)),
+        choices=choices._replace(keeps_covariance=bool(covariance)),
         method=method,
         engine="numba" if engine == "auto" else engine,
         shared=is_shared,
@@ -127,9 +135,10 @@ def _check_settings(
     if engine not in ENGINES:
         raise unknown("engine", engine, ENGINES)
     has_prior = any(p.prior for c in model.components for p in c.parameters)
-    if method == "paper" and (has_prior or stokes_count > 1 or shared):
+    if not METHODS[method] and (has_prior or stokes_count > 1 or shared):
         raise LildaskError(
-            "Method 'paper' has no priors, polarization or shared indices. Use method 'bounded'."
+            f"Method {method!r} has no priors, polarization or shared indices. "
+            "Use method 'bounded'."
         )
 
 
@@ -155,12 +164,11 @@ def _choices(
     components: Sequence[Component],
     bands: Sequence[Band],
     select: bool,
-    method: str,
+    nests: bool,
     tables: Tables,
 ) -> Choices:
+    """With `nests`, a model's minimum is an optimum, and so a start for the models within it."""
     candidates = _candidates(components, select)
-    # `paper` does not find the optimum, so one model's minimum says nothing of another's.
-    nests = method != "paper"
     holders = [np.flatnonzero((candidates[:k] >= c).all(axis=1)) for k, c in enumerate(candidates)]
     optional = np.array([c.select is not None for c in components])
     selected = np.flatnonzero(optional & select)
@@ -189,6 +197,7 @@ def _choices(
         drops_channels=bool(needed_with.any()),
         loose_indices=loose,
         least_data=int(unknowns.max()),
+        keeps_covariance=False,
     )
 
 

@@ -1,15 +1,15 @@
 """Fit a chunk of pixels: sort them by regime, and hand each kind to an engine."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from lildask._typing import Array, Floats
+from lildask._typing import Array
 from lildask.flags import Flag
-from lildask.solver.observations import Chunk, is_valid, take_pixels, whiten
+from lildask.solver.observations import Chunk, is_valid
 from lildask.solver.problem import Problem
-from lildask.solver.reference.pixels import NumpyEngine, PaperEngine, select, summarise
-from lildask.solver.tables import Integers, Tables
+from lildask.solver.reference import patches, pixels, weights
 
 #: As a pixel's regime: it is not to be fitted.
 SKIPPED = 255
@@ -23,10 +23,29 @@ class Solution(NamedTuple):
     amplitude_sigmas: Array
     index_sigmas: Array
     delta_chi2: Array  # (selected component, pixel)
+    #: The lower triangle, row by row, over the amplitudes and then the indices; or no rows.
+    #: `covariance_of` makes it a matrix.
+    covariance: Array
     chi2: Array
     dof: Array
     iterations: Array
     flags: Array
+
+
+class Engine(NamedTuple):
+    """All that runs over pixels. `solver.reference` says what each function does."""
+
+    fit_pixels: Callable[..., None]
+    adder: Callable[..., Callable[..., None]]
+    weigh_pixels: Callable[..., None]
+
+
+def engine_of(problem: Problem) -> Engine:
+    if problem.engine == "numpy":
+        return Engine(pixels.fit_pixels, patches.adder, weights.weigh_pixels)
+    from lildask.solver import compiled  # numba is slow to import
+
+    return Engine(compiled.fit_pixels, compiled.adder, compiled.weigh_pixels)
 
 
 def solve(
@@ -55,7 +74,8 @@ def solve(
     chunk = Chunk(*(np.ascontiguousarray(a, dtype=np.float32).reshape(-1, count) for a in arrays))
 
     values = [len(tables.signed) * tables.stokes_count, len(tables.owner)]
-    ends = np.cumsum([*values, *values, len(problem.choices.selected)])
+    pairs = sum(values) * (sum(values) + 1) // 2 if problem.choices.keeps_covariance else 0
+    ends = np.cumsum([*values, *values, len(problem.choices.selected), pairs])
     rows = np.empty((ends[-1] + 4, count), dtype=np.float32)
     # The first test spares a chunk with data the second.
     if np.isnan(chunk.signal[0, 0]) and np.isnan(chunk.signal).all():
@@ -66,7 +86,7 @@ def solve(
             for regime, own in enumerate(problem.regimes):
                 if (members := np.flatnonzero(found == regime)).size:
                     own = own if start is None else own._replace(jumps=own.jumps[:0])
-                    _fit_regime(problem, own, chunk, members, rows)
+                    engine_of(problem).fit_pixels(problem, own, chunk, members, rows)
     if regimes is not None and (skipped := regimes == SKIPPED).any():
         blank = np.array([*[np.nan] * (len(rows) - 2), 0, Flag.NOT_FITTED], dtype=np.float32)
         np.copyto(rows, blank[:, None], where=skipped)
@@ -87,35 +107,17 @@ def find_regimes(problem: Problem, chunk: Chunk) -> Array:
     return regimes
 
 
-def _fit_regime(
-    problem: Problem, tables: Tables, chunk: Chunk, members: Integers, rows: Array
-) -> None:
-    if problem.engine == "numba":
-        from lildask.solver import compiled
+def covariance_of(problem: Problem, solution: Solution) -> Array:
+    """(parameter, parameter, pixel), over the amplitudes' columns and then the free indices.
 
-        compiled.fit_pixels(problem, tables, chunk, members, rows)
-        return
-    engine = (PaperEngine if problem.method == "paper" else NumpyEngine)(problem, tables)
-    for first in range(0, members.size, engine.batch):
-        pixels = members[first : first + engine.batch]
-        rows[:, pixels] = _fit_batch(engine, Chunk(*take_pixels(pixels, *chunk)), len(rows))
-
-
-def _fit_batch(engine: NumpyEngine, chunk: Chunk, row_count: int) -> Floats:
-    problem, tables = engine.problem, engine.tables
-    observed = whiten(chunk)
-    data_count = (observed.weight > 0).sum(axis=0)
-    whole = data_count == len(observed.data)
-    start = np.repeat(tables.start[:, None], len(whole), axis=1)
-    given = np.full(start.shape, np.nan)
-    given[~tables.is_free | (len(chunk.fixed) == len(start))] = chunk.fixed
-    within = (given >= tables.lower[:, None]) & (given <= tables.upper[:, None])
-    usable = (data_count >= problem.choices.least_data) & within[~tables.is_free].all(axis=0)
-    if not usable.any():
-        rows = np.full((row_count, usable.size), np.nan)
-        rows[-2], rows[-1] = 0, Flag.NOT_FITTED + Flag.CHANNEL_MISSING * ~whole
-        return rows
-    if not usable.all():
-        observed = observed.keeping(np.tile(usable, (tables.term_count.shape[1], 1)))
-    start = np.where(within, given, start)
-    return summarise(engine, select(engine, observed, start), usable, whole)
+    Its diagonal is the square of each σ, and it is NaN where that is. The σ of an index that the
+    data hardly tell has a rule of its own, so the engines' matrix gives only the correlations.
+    """
+    sigmas = np.vstack([solution.amplitude_sigmas, solution.index_sigmas])
+    kept = np.flatnonzero(np.append(np.ones(len(solution.amplitudes)), problem.tables.is_free))
+    high, low = np.maximum(kept[:, None], kept), np.minimum(kept[:, None], kept)
+    matrix = solution.covariance[high * (high + 1) // 2 + low]
+    with np.errstate(all="ignore"):
+        scale = sigmas[kept] / np.sqrt(np.diagonal(matrix).T)
+        matrix *= scale[:, None] * scale
+    return matrix

@@ -66,7 +66,7 @@ class Tables(NamedTuple):
     first_probe: Integers  # (component + 1,)
     probes: Floats  # (probe, channel), of unit length in K_RJ
     probe_indices: Floats  # (probe, index): only its own component's count
-    jumps: Floats  # see `restarts.plan_jumps`
+    jumps: Floats  # see `bounded.plan_jumps`
 
 
 class Tabulated(NamedTuple):
@@ -215,7 +215,7 @@ def _probes(component: Component, bands: Sequence[Band], hidden: Booleans) -> tu
     varying = component.varying
     if component.signed or not any(p.is_free for p in varying):
         return np.empty((0, len(bands))), np.empty((0, len(varying)))
-    flat = np.array([band.cmb_per_rj for band in bands])
+    flat = np.array([band.per_rj for band in bands])
 
     def spectra(**values: Floats) -> Floats:
         in_rj = component.response(bands, **values).T * ~hidden / flat

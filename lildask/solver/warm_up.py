@@ -44,5 +44,5 @@ def warm_up(*, patches: bool, announce: Callable[[str], None], method: str = "bo
 
 
 if __name__ == "__main__":
-    for name in METHODS:
-        warm_up(patches=name == "bounded", announce=print, method=name)
+    for name, finds_optimum in METHODS.items():
+        warm_up(patches=finds_optimum, announce=print, method=name)

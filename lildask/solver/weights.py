@@ -1,19 +1,12 @@
 """A fit's linear weights, W = (AᵀN⁻¹A)⁻¹AᵀN⁻¹ at its indices, applied to other maps."""
 
-from typing import Any
-
 import numpy as np
 
 from lildask._typing import Array
-from lildask.solver.observations import Chunk, take_pixels, whiten
+from lildask.solver.observations import Chunk
 from lildask.solver.patches.pixels import drop_channels, included_in
 from lildask.solver.problem import Problem
-from lildask.solver.reference.linear_model import expand
-from lildask.solver.reference.tableau import contract, normal_equations, solve_unbounded
-from lildask.solver.tables import Integers, Tables
-from lildask.sphere.pixels import BEYOND_ANY_SKY
-
-_BATCH = 8192
+from lildask.solver.solve import engine_of
 
 
 class Weights:
@@ -43,7 +36,7 @@ class Weights:
                 row[members[np.isnan(row[members])]] = start  # of a component that was left out
         self._chunk = drop_channels(problem, chunk, included)._replace(fixed=known)
         self._discarded = np.zeros((0, 0), dtype=bool)
-        if problem.method == "paper":
+        if not problem.finds_optimum:
             self._find_discarded_lines(amplitudes, amplitude_sigmas)
 
     def _find_discarded_lines(self, amplitudes: Array, sigmas: Array) -> None:
@@ -52,55 +45,27 @@ class Weights:
 
         def distance(active: Array) -> Array:
             self._active = active
-            gaps = np.abs(self.applied_to(self._chunk.signal)[0] - amplitudes) / sigmas
+            gaps = np.abs(self.applied_to(self._chunk.signal)[0][0] - amplitudes) / sigmas
             return np.where(held > 0, gaps, np.inf).min(axis=0)
 
         with np.errstate(all="ignore"):
             self._discarded = lines & (distance(np.maximum(held, lines)) < distance(held))
         self._active = np.maximum(held, self._discarded)
 
-    def applied_to(self, other: Array, *, with_residual: bool = False) -> tuple[Array, Array]:
-        """The amplitudes (column, pixel) of `other`, and if asked, what they leave of its rows.
+    def applied_to(self, skies: Array, *, with_residual: bool = False) -> tuple[Array, Array]:
+        """The amplitudes (sky, column, pixel) of a stack of `skies`, and if asked, their residual.
 
-        They are NaN where the fit was, or where `other` lacks a datum that the fit used. The
-        residual is 0 in a row that the fit did not use.
+        They are NaN where the fit was, or where a sky lacks a datum that the fit used. The
+        residual (sky, row, pixel) is 0 in a row that the fit did not use.
         """
-        count, weigh = other.shape[-1], weigh_pixels
-        other = np.ascontiguousarray(other, dtype=np.float32).reshape(-1, count)
-        result = np.full((self._columns + with_residual * len(other), count), np.nan, np.float32)
-        if self._problem.engine == "numba":
-            from lildask.solver.patches import kernels
-
-            weigh = kernels.weigh_pixels
-        for tables, members in zip(self._problem.regimes, self._members, strict=True):
-            if members.size:
-                weigh(tables, self._chunk, self._active, other, members, result)
-        result[self._discarded.nonzero()] *= 0
-        return result[: self._columns], result[self._columns :]
-
-
-def weigh_pixels(
-    tables: Tables, chunk: Chunk, active: Any, other: Any, pixels: Integers, result: Any
-) -> None:
-    """Fill the columns `pixels` of `result`. The chunk's `fixed` holds all indices."""
-    for first in range(0, pixels.size, _BATCH):
-        own = pixels[first : first + _BATCH]
+        rows, count = self._chunk.signal.shape
+        skies = np.ascontiguousarray(skies, dtype=np.float32).reshape(-1, rows, count)
+        shape = len(skies), self._columns + (rows if with_residual else 0), count
+        result, weigh = np.full(shape, np.nan, np.float32), engine_of(self._problem).weigh_pixels
         with np.errstate(all="ignore"):
-            part = Chunk(*take_pixels(own, *chunk))
-            result[:, own] = _weigh(tables, part, active[:, own] > 0, other[:, own])[: len(result)]
-
-
-def _weigh(tables: Tables, chunk: Chunk, active: Any, other: Any) -> Any:
-    observed = whiten(chunk)
-    used, pairs = observed.weight > 0, len(observed.cross)
-    other = np.where(used, np.where(np.abs(other) < BEYOND_ANY_SKY, other, np.nan), 0)
-    data = other * observed.weight
-    data[len(data) - pairs :] += observed.cross * other[:pairs]
-    wanted = active.repeat(tables.stokes_count, axis=0)
-    columns = expand(tables, observed, chunk.fixed.astype(float))[: len(wanted)]
-    tableau = normal_equations(np.concatenate([columns, data[None]]))
-    amplitudes = np.where(wanted, solve_unbounded(tableau, wanted), 0)
-    left = data - contract("krp,kp->rp", columns, amplitudes)
-    residual = np.where(used, left / observed.weight, 0)
-    left[len(data) - pairs :] -= observed.cross * residual[:pairs]
-    return np.vstack([amplitudes, np.where(used, left / observed.weight, 0)])
+            for tables, members in zip(self._problem.regimes, self._members, strict=True):
+                if members.size:
+                    weigh(tables, self._chunk, self._active, skies, members, result)
+        lines, pixels = self._discarded.nonzero()
+        result[:, lines, pixels] *= 0
+        return result[:, : self._columns], result[:, self._columns :]

@@ -1,4 +1,4 @@
-"""The twin of `solver.bounded` and `solver.restarts`: a search in every lane."""
+"""The twin of `reference.bounded`: a search in every lane."""
 
 from typing import Any
 
@@ -18,8 +18,8 @@ from lildask.solver.compiled.lanes import (
     where,
 )
 from lildask.solver.compiled.linear_model import linearise
-from lildask.solver.compiled.queue import ALL_LANES, Queue, admit, deliver, home_of
 from lildask.solver.compiled.tableau import solve_within_bounds
+from lildask.solver.compiled.transfer import ALL_LANES, Queue, admit, deliver, home_of
 from lildask.solver.compiled.workspace import (
     CHI2,
     CONVERGED,

@@ -1,11 +1,14 @@
-"""The twin of `solver.fisher`, for one tile. Both rules fill ``work.variance``."""
+"""The twin of `reference.fisher`, for one tile.
+
+Both rules fill ``work.variance`` and, if it is kept, the lower triangle of `covariance`.
+"""
 
 from typing import Any
 
 import numpy as np
 
 from lildask.solver.compiled.bounded import step_indices, step_to, take_step
-from lildask.solver.compiled.lanes import bits, inlined, kernel, where
+from lildask.solver.compiled.lanes import bits, inlined, kernel, splat, view, where
 from lildask.solver.compiled.linear_model import (
     along_index,
     fill_columns,
@@ -13,7 +16,8 @@ from lildask.solver.compiled.linear_model import (
     fill_tableau,
 )
 from lildask.solver.compiled.tableau import solve_within_signs, sweep, sweep_in
-from lildask.solver.compiled.workspace import LaneArray, Workspace, copy, sizes_of
+from lildask.solver.compiled.workspace import LaneArray, Sizes, Workspace, copy, sizes_of
+from lildask.solver.problem import Choices
 from lildask.solver.reference import fisher
 from lildask.solver.tables import Booleans, Tables
 
@@ -21,7 +25,9 @@ _share_lost_at_zero = inlined(fisher.share_lost_at_zero)
 
 
 @kernel
-def scatter(tables: Tables, clipped: Booleans, work: Workspace, minimum: LaneArray) -> None:
+def scatter(
+    tables: Tables, choices: Choices, work: Workspace, minimum: LaneArray, covariance: LaneArray
+) -> None:
     """The rule of `bounded`."""
     size, box = sizes_of(tables), work.amplitudes
     _move_to_posterior_mean(tables, work, minimum)
@@ -33,7 +39,7 @@ def scatter(tables: Tables, clipped: Booleans, work: Workspace, minimum: LaneArr
         if bits(enters):
             box.in_fit[k] = where(enters, 1.0, box.in_fit[k])
             sweep(box, size.columns + 1, k, enters)
-    _clip(tables, clipped, work)
+    _clip(tables, choices.clipped, work)
     _fill_curvature(tables, work)
     for for_indices in (False, True):
         for i in range(size.indices):
@@ -41,13 +47,17 @@ def scatter(tables: Tables, clipped: Booleans, work: Workspace, minimum: LaneArr
         _invert(tables, work, tables.prior_information if for_indices else tables.flat_weight, 1.0)
         if not for_indices:
             _add_share_of_indices(tables, work)
+            if choices.keeps_covariance:
+                _fill_covariance(tables, work, minimum, covariance)
     for k in range(size.amplitudes):
         shift = box.solution[k] - minimum[k]
         work.variance[k] += shift * shift
 
 
 @kernel
-def plain(tables: Tables, clipped: Booleans, work: Workspace, minimum: LaneArray) -> None:
+def plain(
+    tables: Tables, choices: Choices, work: Workspace, minimum: LaneArray, covariance: LaneArray
+) -> None:
     """The rule of `paper`."""
     size, box = sizes_of(tables), work.amplitudes
     copy(box.solution, minimum, size.amplitudes)
@@ -61,6 +71,8 @@ def plain(tables: Tables, clipped: Booleans, work: Workspace, minimum: LaneArray
         work.steps.in_fit[i] = where(inside, 1.0 if tables.is_free[i] else 0.0, 0.0)
     _invert(tables, work, tables.flat_weight, 0.0)
     _add_share_of_indices(tables, work)
+    if choices.keeps_covariance:
+        _fill_covariance(tables, work, minimum, covariance)
 
 
 @inlined
@@ -137,3 +149,40 @@ def _add_share_of_indices(tables: Tables, work: Workspace) -> None:
             covariance = where(both, box.tableau[i, j] * (-1.0 if i == j else -2.0), 0.0)
             for column in range(size.amplitudes):
                 work.variance[column] += covariance * work.lever[i, column] * work.lever[j, column]
+
+
+@inlined
+def _fill_covariance(
+    tables: Tables, work: Workspace, minimum: LaneArray, covariance: LaneArray
+) -> None:
+    """From both swept tableaus, about `minimum`."""
+    size, box, steps = sizes_of(tables), work.amplitudes, work.steps
+    for column in range(size.amplitudes):
+        for other in range(column + 1):
+            covariance[column * (column + 1) // 2 + other] = -box.tableau[column, other]
+    for i in range(size.indices):
+        place = size.amplitudes + i
+        row = view(covariance, place * (place + 1) // 2)
+        for j in range(size.indices):
+            both = steps.in_fit[i] * steps.in_fit[j] > 0.0
+            steps.column[j] = where(both, -steps.tableau[max(i, j), min(i, j)], 0.0)
+        copy(view(row, size.amplitudes), steps.column, i + 1)
+        for column in range(size.amplitudes):
+            total = splat(0.0)
+            for j in range(size.indices):
+                total -= steps.column[j] * work.lever[j, column]
+            row[column] = total
+            for other in range(column + 1):
+                covariance[column * (column + 1) // 2 + other] -= total * work.lever[i, other]
+    for k in range(size.amplitudes + size.indices):
+        shift = _shift(size, work, minimum, k)
+        for other in range(k + 1):
+            covariance[k * (k + 1) // 2 + other] += shift * _shift(size, work, minimum, other)
+
+
+@inlined
+def _shift(size: Sizes, work: Workspace, minimum: LaneArray, value: int) -> Any:
+    """From `minimum` to where the Fisher matrix was taken."""
+    if value < size.amplitudes:
+        return work.amplitudes.solution[value] - minimum[value]
+    return work.indices[value - size.amplitudes] - minimum[value]

@@ -1,4 +1,4 @@
-"""The twin of `solver.linear_model`, for one tile."""
+"""The twin of `reference.linear_model`, for one tile."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The twin of `solver.paper`: its search in every lane."""
+"""The twin of `reference.paper`: its search in every lane."""
 
 from typing import Any
 
@@ -18,8 +18,8 @@ from lildask.solver.compiled.lanes import (
     where,
 )
 from lildask.solver.compiled.linear_model import fill_columns, fill_residuals, fill_tableau
-from lildask.solver.compiled.queue import ALL_LANES, Queue, admit, deliver
 from lildask.solver.compiled.tableau import sweep
+from lildask.solver.compiled.transfer import ALL_LANES, Queue, admit, deliver
 from lildask.solver.compiled.workspace import (
     CHI2,
     CONVERGED,

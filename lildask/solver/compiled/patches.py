@@ -1,4 +1,4 @@
-"""The twin of `solver.shared.sums`: what each cell's pixels say of its shared indices."""
+"""The twin of `reference.patches`: what each cell's pixels say of its shared indices."""
 
 from typing import Any
 
@@ -22,14 +22,13 @@ from lildask.solver.compiled.linear_model import (
     fill_tableau,
 )
 from lildask.solver.compiled.tableau import solve_within_signs, sweep_in
-from lildask.solver.compiled.transfer import count_data, load_tile, store_tile, whiten
+from lildask.solver.compiled.transfer import count_data, load_tile, observe, store_tile
 from lildask.solver.compiled.workspace import LaneArray, Sizes, Workspace, carve, copy, sizes_of
 from lildask.solver.observations import ABSURD, Chunk
-from lildask.solver.patches.sums import BOUND_MARGIN, Point
 from lildask.solver.problem import Choices
 from lildask.solver.reference.bounded import TOLERANCE
+from lildask.solver.reference.patches import BOUND_MARGIN, Point
 from lildask.solver.tables import Integers, Tables
-from lildask.sphere.pixels import BEYOND_ANY_SKY
 
 
 def scratch_length(size: Sizes, row_count: int) -> int:
@@ -54,11 +53,8 @@ def add_pixels(
     scratch = view(others, size.indices)
     for first in range(0, len(pixels), LANES):
         own = pixels[first : first + LANES]
-        load_tile(work.data, chunk.signal, own)
-        load_tile(work.weight, chunk.variance, own)
-        load_tile(work.cross, chunk.covariance, own)
+        observe(size, work, chunk, own)
         load_tile(others, chunk.fixed, own)
-        whiten(work, size.channels, size.rows)
         data_count = count_data(work.weight, size.rows)
         usable = _set_indices(tables, work, point, others, own) & (data_count >= choices.least_data)
         if len(point.included):
@@ -223,55 +219,3 @@ def _fill_rows(tables: Tables, work: Workspace, shared: Integers, rows: LaneArra
         rows[2 + 2 * count + position] = work.included[owner]
         for other in range(position + 1):
             triangle[position * (position + 1) // 2 + other] = steps[index, shared[other]]
-
-
-@kernel
-def weigh_pixels(
-    tables: Tables,
-    chunk: Chunk,
-    active: Any,
-    other: Any,
-    pixels: Integers,
-    result: Any,
-    memory: Floats,
-) -> None:
-    """The twin of `solver.shared.weights.weigh_pixels`."""
-    size, work = sizes_of(tables), carve(tables, memory)
-    box, out, last = work.amplitudes, work.rest, sizes_of(tables).amplitudes
-    residual, shift = view(out, last), tables.stokes_count - 1
-    for first in range(0, len(pixels), LANES):
-        own = pixels[first : first + LANES]
-        load_tile(work.data, chunk.signal, own)
-        load_tile(work.weight, chunk.variance, own)
-        load_tile(work.cross, chunk.covariance, own)
-        load_tile(work.indices, chunk.fixed, own)
-        load_tile(work.included, active, own)
-        load_tile(residual, other, own)
-        whiten(work, size.channels, size.rows)
-        for row in range(size.rows):
-            value = where(abs(residual[row]) < BEYOND_ANY_SKY, residual[row], np.nan)
-            residual[row] = where(work.weight[row] > 0.0, value, 0.0)
-            work.data[row] = residual[row] * work.weight[row]
-        for q in range(size.rows - size.channels):
-            work.data[size.channels + q] += work.cross[q] * residual[q]
-        fill_columns(tables, work)
-        for i in range(last + 1):
-            column = work.data if i == last else view(work.columns, (i, 0))
-            for j in range(min(i + 1, last)):
-                total = splat(0.0)
-                for row in range(size.rows):
-                    total += column[row] * work.columns[j, row]
-                box.tableau[i, j] = total
-        for k in range(last):
-            box.in_fit[k] = work.included[k >> shift]
-        sweep_in(box, last + 1, last)
-        for k in range(last):
-            out[k] = where(box.in_fit[k] > 0.0, box.tableau[last, k], 0.0)
-        for row in range(len(result) - last):
-            left = work.data[row]
-            for k in range(last):
-                left -= work.columns[k, row] * out[k]
-            if row >= size.channels:
-                left -= work.cross[row - size.channels] * residual[row - size.channels]
-            residual[row] = where(work.weight[row] > 0.0, left / work.weight[row], 0.0)
-        store_tile(result, own, out)

@@ -1,4 +1,4 @@
-"""The whole fit of some pixels: the twin of `solver.selection` and `solver.summary`.
+"""The whole fit of some pixels: the twin of `reference.pixels`.
 
 Pixels go through in batches that stay in the second cache.
 """
@@ -22,8 +22,7 @@ from lildask.solver.compiled.lanes import (
     where,
     with_stride,
 )
-from lildask.solver.compiled.queue import Queue
-from lildask.solver.compiled.transfer import count_data, load_tile, store_tile, whiten
+from lildask.solver.compiled.transfer import Queue, count_data, load_tile, observe, store_tile
 from lildask.solver.compiled.workspace import (
     CHI2,
     CONVERGED,
@@ -77,6 +76,7 @@ def _whole_fit(minimise: Callable[..., None], errors: Callable[..., None]) -> An
         records = with_stride(work.rest, size.record)
         minima = with_stride(view(records, (TILES, 0)), size.minimum)
         counts = view(minima, ((count + 1) * TILES, 0))
+        first_pair = 2 * (size.amplitudes + size.indices) + len(choices.selected)
         by_lane = integers[:LANES], integers[LANES : 2 * LANES], integers[2 * LANES : 3 * LANES]
         for first in range(0, len(pixels), TILES * LANES):
             own = pixels[first : first + TILES * LANES]
@@ -97,15 +97,18 @@ def _whole_fit(minimise: Callable[..., None], errors: Callable[..., None]) -> An
                 copy(work.data, view(records, (tile, 0)), size.record - size.indices)
                 copy(work.indices, view(chosen, size.amplitudes), size.indices)
                 if bits(counts[tile] > 0.0):
-                    errors(tables, choices.clipped, work, chosen)
+                    errors(tables, choices, work, chosen, view(batch.summary, first_pair))
                 _summarise(tables, choices, work, batch, tile)
                 store_tile(result, own[tile * LANES : (tile + 1) * LANES], batch.summary)
 
     return fit_pixels
 
 
-fit_bounded = _whole_fit(bounded.minimise, fisher.scatter)
-fit_paper = _whole_fit(paper.minimise, fisher.plain)
+#: The kernel of each method. Only one that is run gets compiled.
+KERNELS = {
+    "bounded": _whole_fit(bounded.minimise, fisher.scatter),
+    "paper": _whole_fit(paper.minimise, fisher.plain),
+}
 
 
 @kernel
@@ -116,11 +119,8 @@ def _observe(
     size, fixed = sizes_of(tables), work.step
     for tile in range(len(batch.wanted)):
         own = pixels[tile * LANES : (tile + 1) * LANES]
-        load_tile(work.data, chunk.signal, own)
-        load_tile(work.weight, chunk.variance, own)
-        load_tile(work.cross, chunk.covariance, own)
+        observe(size, work, chunk, own)
         load_tile(fixed, chunk.fixed, own)
-        whiten(work, size.channels, size.rows)
         count = count_data(work.weight, size.rows)
         usable, read = count >= choices.least_data, 0
         for i in range(size.indices):
@@ -231,7 +231,8 @@ def _summarise(tables: Tables, choices: Choices, work: Workspace, batch: Batch, 
     """Fill ``batch.summary`` from a tile's chosen minimum and ``work.variance``."""
     size, out = sizes_of(tables), batch.summary
     values = size.amplitudes + size.indices
-    first_statistic = 2 * values + len(choices.selected)
+    pairs = values * (values + 1) // 2 if choices.keeps_covariance else 0
+    first_statistic = 2 * values + len(choices.selected) + pairs
     statistics = view(out, first_statistic)
     chosen = view(batch.minima, (len(choices.candidates) * TILES + tile, 0))
     fitted = (batch.counts[tile] > 0.0) & (chosen[size.tail + CHI2] < ABSURD)

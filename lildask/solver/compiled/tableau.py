@@ -1,4 +1,4 @@
-"""The twin of `solver.tableau`, on lanes."""
+"""The twin of `reference.tableau`, on lanes."""
 
 from typing import Any
 

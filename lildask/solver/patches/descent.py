@@ -10,7 +10,6 @@ import numpy as np
 
 from lildask._typing import Floats
 from lildask.solver.patches.cells import Cells
-from lildask.solver.patches.sums import Sums
 from lildask.solver.patches.system import System
 from lildask.solver.reference.bounded import (
     MOST_ITERATIONS,
@@ -19,6 +18,7 @@ from lildask.solver.reference.bounded import (
     SLOW,
     TOLERANCE,
 )
+from lildask.solver.reference.patches import Sums
 from lildask.solver.tables import Booleans, Integers
 
 # A short step that promises less than this in χ² is taken on trust, and ends the search.

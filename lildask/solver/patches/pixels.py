@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +9,10 @@ import numpy as np
 from lildask._typing import Array, Floats
 from lildask.flags import Flag
 from lildask.solver.observations import Chunk, is_valid, take_pixels
-from lildask.solver.patches import sums
 from lildask.solver.patches.cells import Sharing, Survey, find_cells
 from lildask.solver.problem import Problem
-from lildask.solver.solve import SKIPPED, Solution, find_regimes, solve
+from lildask.solver.reference.patches import Point, row_count
+from lildask.solver.solve import SKIPPED, Solution, engine_of, find_regimes, solve
 from lildask.solver.tables import Booleans, Integers
 
 _NEGLIGIBLE = 1e-7
@@ -57,7 +56,9 @@ class Pixels:
 
     @classmethod
     def of(cls, sharing: Sharing, chunk: Chunk, cell_of: Integers, regimes: Array) -> "Pixels":
-        return cls(sharing, chunk, cell_of, regimes, _adders(sharing.problem))
+        problem = sharing.problem
+        adders = [engine_of(problem).adder(tables, problem.choices) for tables in problem.regimes]
+        return cls(sharing, chunk, cell_of, regimes, adders)
 
     @classmethod
     def surveyed(
@@ -105,7 +106,8 @@ class Pixels:
             return self._add_up(values, None, for_errors=False)[0], None
         # A χ² of fewer channels could not be compared with the last one.
         held = self.sharing.held
-        held = replace(held, choices=held.choices._replace(drops_channels=False))
+        choices = held.choices._replace(drops_channels=False, keeps_covariance=False)
+        held = replace(held, choices=choices)
         solution = self._solve(held, values, start)
         return self._add_up(values, solution, for_errors=False)[0], solution.indices
 
@@ -176,7 +178,7 @@ class Pixels:
         sharing, chunk, count = self.sharing, self.chunk, self.cell_of.size
         problem, nothing = sharing.problem, np.empty((0, count), dtype=np.float32)
         point, levers = (
-            sums.Point(sharing.indices, sharing.thresholds, values, self.cell_of, nothing, nothing),
+            Point(sharing.indices, sharing.thresholds, values, self.cell_of, nothing, nothing),
             nothing,
         )
         if solution is not None:
@@ -187,7 +189,7 @@ class Pixels:
                 point = point._replace(amplitudes=solution.amplitudes)
                 rows = len(values) * (len(solution.amplitudes) + sharing.own.size)
                 levers = np.zeros((rows, count), dtype=np.float32)
-        totals = np.zeros((values.shape[1], sums.row_count(len(values))))
+        totals = np.zeros((values.shape[1], row_count(len(values))))
         for regime, add_pixels in enumerate(self.adders):
             if (members := np.flatnonzero(self.regimes == regime)).size:
                 add_pixels(chunk, point, members, totals, levers)
@@ -239,11 +241,3 @@ def drop_channels(problem: Problem, chunk: Chunk, included: Booleans) -> Chunk:
     left = (is_valid(chunk.signal, chunk.variance) & ~dropped).sum(axis=0)
     dropped &= left >= (stokes_count + choices.loose_indices) @ included
     return chunk._replace(variance=np.where(dropped, np.float32(np.nan), chunk.variance))
-
-
-def _adders(problem: Problem) -> list[Callable[..., None]]:
-    if problem.engine == "numpy":
-        return [partial(sums.add_pixels, tables, problem.choices) for tables in problem.regimes]
-    from lildask.solver.patches import kernels
-
-    return [kernels.Adder(tables, problem.choices) for tables in problem.regimes]

@@ -15,10 +15,10 @@ from lildask.solver.observations import Chunk
 from lildask.solver.patches.cells import Cells, Sharing, lay_out
 from lildask.solver.patches.descent import Descent, Found, signal_share, with_diagonal
 from lildask.solver.patches.pixels import Outcome, Pixels, SharedSolution
-from lildask.solver.patches.sums import Sums
 from lildask.solver.patches.system import System
 from lildask.solver.problem import build_problem
 from lildask.solver.reference.bounded import TOLERANCE, halton
+from lildask.solver.reference.patches import Sums
 from lildask.solver.solve import SKIPPED
 from lildask.solver.tables import Booleans, Integers
 

@@ -15,7 +15,7 @@ from lildask.solver.patches.cells import Cells, Sharing, Survey, lay_out
 from lildask.solver.patches.descent import Descent
 from lildask.solver.patches.pixels import Outcome, Pixels, SharedSolution
 from lildask.solver.patches.search import begin, outcome_of, search
-from lildask.solver.patches.sums import Sums
+from lildask.solver.reference.patches import Sums
 from lildask.solver.solve import SKIPPED
 from lildask.solver.tables import Booleans, Integers
 

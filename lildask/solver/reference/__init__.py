@@ -1,1 +1,1 @@
-"""The methods in numpy: the readable statement, and the oracle of `solver.compiled`."""
+"""The numpy engine: the readable statement of each step, and the oracle of `solver.compiled`."""

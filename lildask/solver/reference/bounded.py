@@ -1,8 +1,9 @@
 """The `bounded` method: linearise, step the indices within their bounds, solve the amplitudes.
 
-There are two signs. A component at zero gives its indices no gradient, but one of its probes may
-match the residual: it is *revived* there. And χ² may be improbably high: the indices then *jump*.
-Within very wide bounds a wrong minimum can give no sign, so there every pixel jumps.
+The search starts again at two signs of a better minimum. A component at zero gives its indices no
+gradient, but one of its probes may match the residual: it is *revived* there. And χ² may be
+improbably high: the indices then *jump*. Within very wide bounds a wrong minimum can give no sign,
+so there every pixel jumps.
 """
 
 import itertools
@@ -32,6 +33,21 @@ SLOW = 0.5
 LEAST_OVERSHOOT = 0.5
 #: The most by which a shared index's step is damped for it.
 MOST_OVERSHOOT = 10.0
+#: A new minimum must be this much lower in χ², or it is the old one, found again.
+LEAST_GAIN = 2e-3
+#: After any one start.
+MOST_REVIVALS = 3
+# A jump is made where a right model's χ² would be as high with less than this chance: first one
+# for each free index alone, then those of all together.
+_CHANCE_ALONE = 0.05
+_CHANCES_TOGETHER = (0.03, 0.02, 0.01, 0.005, 0.002, 1e-3, 1e-4, 1e-4, 1e-6, 1e-6, 1e-6, 1e-6)
+# While no ratio of two channels changes by more than e to this power, a spectrum is nearly linear
+# in its index, so that any two minima of χ² are nearly as deep.
+_NARROW = 1.5
+# Beyond this power, the indices of one law can make two spectra that differ by nearly a CMB.
+_WIDE = 8.0
+_SURE_JUMPS_TOGETHER = 8
+_JUMPS_AT_ONCE = 4096
 
 
 class Minimum(NamedTuple):
@@ -157,25 +173,14 @@ def take_step(tables: Tables, indices: Floats, step: Floats) -> Floats:
     return np.where(tables.is_free[:, None], moved, indices)
 
 
+def on_bound(tables: Tables, indices: Floats) -> Booleans:
+    """Where a free index sits on a bound."""
+    at_edge = (indices <= tables.lower[:, None]) | (indices >= tables.upper[:, None])
+    return at_edge & tables.is_free[:, None]
+
+
 def prior_terms(tables: Tables, indices: Floats) -> Floats:
     return add_up(tables.prior_weight[:, None] * (indices - tables.prior_mean[:, None]) ** 2)
-
-
-#: A new minimum must be this much lower in χ², or it is the old one, found again.
-LEAST_GAIN = 2e-3
-#: After any one start.
-MOST_REVIVALS = 3
-# A jump is made where a right model's χ² would be as high with less than this chance: first one
-# for each free index alone, then those of all together.
-_CHANCE_ALONE = 0.05
-_CHANCES_TOGETHER = (0.03, 0.02, 0.01, 0.005, 0.002, 1e-3, 1e-4, 1e-4, 1e-6, 1e-6, 1e-6, 1e-6)
-# While no ratio of two channels changes by more than e to this power, a spectrum is nearly linear
-# in its index, so that any two minima of χ² are nearly as deep.
-_NARROW = 1.5
-# Beyond this power, the indices of one law can make two spectra that differ by nearly a CMB.
-_WIDE = 8.0
-_SURE_JUMPS_TOGETHER = 8
-_JUMPS_AT_ONCE = 4096
 
 
 def minimise(

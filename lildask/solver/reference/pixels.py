@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lildask._typing import Floats
+from lildask._typing import Array, Floats
 from lildask.flags import Flag
-from lildask.solver.observations import ABSURD, Observations
+from lildask.solver.observations import ABSURD, Chunk, Observations, take_pixels, whiten
 from lildask.solver.problem import Problem
 from lildask.solver.reference import bounded, fisher, paper
 from lildask.solver.reference.bounded import Minimum
@@ -19,7 +19,7 @@ from lildask.solver.tables import Booleans, Integers, Tables
 
 
 @dataclass(frozen=True)
-class NumpyEngine:
+class Bounded:
     """The `bounded` method."""
 
     problem: Problem
@@ -31,7 +31,7 @@ class NumpyEngine:
     def search(
         self, observed: Observations, included: Booleans, start: Floats, limits: Floats
     ) -> Minimum:
-        """The minimum of every pixel. `limits` are those of `restarts.minimise`."""
+        """The minimum of every pixel. `limits` are those of `bounded.minimise`."""
         return bounded.minimise(self.tables, observed, included, start, limits)
 
     def revise(
@@ -47,11 +47,10 @@ class NumpyEngine:
         return revised
 
     def errors(self, observed: Observations, included: Booleans, minimum: Minimum) -> Errors:
-        clipped = self.problem.choices.clipped
-        return fisher.scatter(self.tables, clipped, observed, included, minimum)
+        return fisher.scatter(self.tables, self.problem.choices, observed, included, minimum)
 
 
-class PaperEngine(NumpyEngine):
+class Paper(Bounded):
     """The `paper` method."""
 
     # After a few iterations only a fifth of the pixels are still searching.
@@ -63,17 +62,40 @@ class PaperEngine(NumpyEngine):
         return paper.minimise(self.problem.guide, self.tables, observed, included, start)
 
     def errors(self, observed: Observations, included: Booleans, minimum: Minimum) -> Errors:
-        """Section 2.1 (i): an index on its bound, or one that is singular, leaves the matrix."""
-        free = self.tables.is_free[:, None] & ~on_bound(self.tables, minimum.indices)
-        unclipped = np.zeros(len(included), dtype=bool)
-        matrix = fisher.curvature(self.tables, observed, included, *minimum[:2], unclipped)
-        return fisher.marginalise(matrix, free, np.zeros(len(free)))
+        return fisher.plain(self.tables, self.problem.choices, observed, included, minimum)
 
 
-def on_bound(tables: Tables, indices: Floats) -> Booleans:
-    """Where a free index sits on a bound."""
-    at_edge = (indices <= tables.lower[:, None]) | (indices >= tables.upper[:, None])
-    return at_edge & tables.is_free[:, None]
+_METHODS = {"bounded": Bounded, "paper": Paper}
+
+
+def fit_pixels(
+    problem: Problem, tables: Tables, chunk: Chunk, members: Integers, rows: Array
+) -> None:
+    """Fit the pixels `members` of a chunk into the columns of `rows`, those of a `Solution`."""
+    method = _METHODS[problem.method](problem, tables)
+    for first in range(0, members.size, method.batch):
+        pixels = members[first : first + method.batch]
+        rows[:, pixels] = _fit_batch(method, Chunk(*take_pixels(pixels, *chunk)), len(rows))
+
+
+def _fit_batch(method: Bounded, chunk: Chunk, row_count: int) -> Floats:
+    problem, tables = method.problem, method.tables
+    observed = whiten(chunk)
+    data_count = (observed.weight > 0).sum(axis=0)
+    whole = data_count == len(observed.data)
+    start = np.repeat(tables.start[:, None], len(whole), axis=1)
+    given = np.full(start.shape, np.nan)
+    given[~tables.is_free | (len(chunk.fixed) == len(start))] = chunk.fixed
+    within = (given >= tables.lower[:, None]) & (given <= tables.upper[:, None])
+    usable = (data_count >= problem.choices.least_data) & within[~tables.is_free].all(axis=0)
+    if not usable.any():
+        rows = np.full((row_count, usable.size), np.nan)
+        rows[-2], rows[-1] = 0, Flag.NOT_FITTED + Flag.CHANNEL_MISSING * ~whole
+        return rows
+    if not usable.all():
+        observed = observed.keeping(np.tile(usable, (tables.term_count.shape[1], 1)))
+    start = np.where(within, given, start)
+    return summarise(method, select(method, observed, start), usable, whole)
 
 
 class Selection(NamedTuple):
@@ -85,9 +107,9 @@ class Selection(NamedTuple):
     delta_chi2: Floats  # (optional component, pixel); empty without selection
 
 
-def select(engine: NumpyEngine, observed: Observations, start: Floats) -> Selection:
+def select(method: Bounded, observed: Observations, start: Floats) -> Selection:
     """Fit every candidate model in every pixel, and keep the one that pays best."""
-    problem, count = engine.problem, start.shape[1]
+    problem, count = method.problem, start.shape[1]
     minima: list[Minimum] = []
     choices = problem.choices
     for candidate, position, limits in zip(
@@ -95,17 +117,17 @@ def select(engine: NumpyEngine, observed: Observations, start: Floats) -> Select
     ):
         included = _everywhere(candidate, count)
         if position < 0:
-            minima.append(engine.search(observed, included, start, limits))
+            minima.append(method.search(observed, included, start, limits))
             continue
         # Where the larger model made no use of what this one lacks, their minima are the same.
         parent = minima[position]
         differs = np.flatnonzero(present(problem, parent)[~candidate].any(axis=0))
-        minima.append(engine.revise(observed, included, parent, differs))
-    selection = _choose(engine, observed, minima)
+        minima.append(method.revise(observed, included, parent, differs))
+    selection = _choose(method, observed, minima)
     if not problem.choices.drops_channels:
         return selection
     observed, dropped = _drop_channels(problem, observed, selection.included)
-    minimum = engine.revise(
+    minimum = method.revise(
         observed, selection.included, selection.minimum, np.flatnonzero(dropped)
     )
     _merge_effort(minimum, [selection.minimum])
@@ -118,9 +140,9 @@ def present(problem: Problem, minimum: Minimum) -> Booleans:
     return (minimum.amplitudes != 0).reshape(by_stokes).any(axis=1)
 
 
-def _choose(engine: NumpyEngine, observed: Observations, minima: list[Minimum]) -> Selection:
+def _choose(method: Bounded, observed: Observations, minima: list[Minimum]) -> Selection:
     """The candidate of least χ² plus thresholds. A tie goes to the larger model: Δχ² ≥ 2.7."""
-    problem = engine.problem
+    problem = method.problem
     objectives = [minimum.objective for minimum in minima]
     penalties = problem.choices.penalties
     # The last candidate is the smallest, and most pixels end with it.
@@ -137,7 +159,7 @@ def _choose(engine: NumpyEngine, observed: Observations, minima: list[Minimum]) 
     _merge_effort(chosen, minima)
     # An optional component that ends at zero is left out, whatever the threshold.
     included &= present(problem, chosen) | ~problem.choices.optional[:, None]
-    return Selection(observed, included, chosen, _delta_chi2(engine, objectives))
+    return Selection(observed, included, chosen, _delta_chi2(method, objectives))
 
 
 def _merge_effort(kept: Minimum, others: list[Minimum]) -> None:
@@ -147,8 +169,8 @@ def _merge_effort(kept: Minimum, others: list[Minimum]) -> None:
         np.minimum(kept.converged, other.converged, out=kept.converged)
 
 
-def _delta_chi2(engine: NumpyEngine, objectives: list[Floats]) -> Floats:
-    choices = engine.problem.choices
+def _delta_chi2(method: Bounded, objectives: list[Floats]) -> Floats:
+    choices = method.problem.choices
     components = choices.selected
     deltas = np.empty((len(components), len(objectives[0])))
     for delta, has in zip(deltas, choices.candidates.T[components], strict=True):
@@ -174,13 +196,11 @@ def _everywhere(candidate: Booleans, count: int) -> Booleans:
     return np.repeat(candidate[:, None], count, axis=1)
 
 
-def summarise(
-    engine: NumpyEngine, selection: Selection, usable: Booleans, whole: Booleans
-) -> Floats:
+def summarise(method: Bounded, selection: Selection, usable: Booleans, whole: Booleans) -> Floats:
     """The rows of `solve.Solution`. `whole` marks the pixels that lack no channel."""
-    problem, tables = engine.problem, engine.tables
+    problem, tables = method.problem, method.tables
     observed, included, minimum, delta_chi2 = selection
-    errors = engine.errors(observed, included, minimum)
+    errors = method.errors(observed, included, minimum)
     fitted = usable & ~np.isinf(errors.amplitudes).any(axis=0) & (minimum.chi2 < ABSURD)
 
     # An index costs the share of it that the data decide, and not its prior.
@@ -193,8 +213,9 @@ def summarise(
         included[tables.owner], [minimum.indices, errors.indices], np.nan
     )
     values = [minimum.amplitudes, indices, errors.amplitudes, index_errors, delta_chi2]
+    values.append(errors.covariance)
     flags = (
-        Flag.INDEX_AT_BOUND * on_bound(tables, indices).any(axis=0)
+        Flag.INDEX_AT_BOUND * bounded.on_bound(tables, indices).any(axis=0)
         + Flag.COMPONENT_ABSENT * ~present(problem, minimum).all(axis=0)
         + Flag.NOT_CONVERGED * (minimum.converged == 0)
     )

@@ -1,5 +1,7 @@
 """What a cell's pixels say of its shared indices, in numpy."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,6 +61,11 @@ class Point(NamedTuple):
     included: NDArray[np.float32]  # (component, pixel)
     # With rows, the sums are those of the errors: of the Fisher matrix at these amplitudes.
     amplitudes: NDArray[np.float32]  # (column, pixel)
+
+
+def adder(tables: Tables, choices: Choices) -> Callable[..., None]:
+    """`add_pixels` in one regime."""
+    return partial(add_pixels, tables, choices)
 
 
 def add_pixels(
