@@ -3,14 +3,14 @@
 import warnings
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
 from lildask import schema
-from lildask._typing import Array
-from lildask.compute import blocks
+from lildask._typing import Angle, Array
+from lildask.compute import blocks, workers
 from lildask.errors import LildaskError, LildaskWarning, unknown
 from lildask.inputs.single_maps import MapLike, as_map, mask_weights
 from lildask.physics.constants import mjy_per_rj, rj_per_cmb
@@ -18,12 +18,15 @@ from lildask.physics.units import parse_brightness, parse_width
 from lildask.sphere import masks
 from lildask.sphere.beams import gaussian_window
 from lildask.sphere.masks import SHAPES, taper
+from lildask.sphere.nested import child_means
 from lildask.sphere.pixels import pixel_size
 
 PAPER_THRESHOLDS = {"dust": "2 MJy/sr", "lowfreq": "600 uK_RJ", "cmb_sigma": "75 uK_CMB"}
 # A beam that is above this at the largest ℓ is no wider than a pixel, and would only ring.
 _UNRESOLVED = 0.1
 _PAPER_CHI2 = 10.0
+# Pixels. A narrower taper has all but ended at the first pixel that is kept.
+_LEAST_TAPER = 1.5
 
 
 def make_mask(
@@ -31,7 +34,7 @@ def make_mask(
     *,
     thresholds: Mapping[str, str | float | None] | None = None,
     chi2: float | str | None = "auto",
-    fwhm: str = "30 arcmin",
+    fwhm: Angle = "30 arcmin",
     sky_fraction: float | None = None,
     smooth_chi2: bool = False,
 ) -> xr.Dataset:
@@ -66,7 +69,8 @@ def make_mask(
         )
     if chi2 not in (None, "auto") and (isinstance(chi2, str) or not chi2 or not chi2 > 0):
         raise LildaskError(f'The limit on χ² must be positive, "auto" or None, not {chi2!r}.')
-    width = parse_width(fwhm)
+    width = parse_width(fwhm, "fwhm")
+    fwhm = fwhm if isinstance(fwhm, str) else f"{width!r} arcmin"
     if gaussian_window(width, 3 * nside - 1)[-1] > _UNRESOLVED:
         width = 0.0
         if smooth_chi2 and chi2 is not None:
@@ -89,7 +93,9 @@ def make_mask(
     return xr.Dataset({"mask": schema.MASK.wrap(keep)}, attrs=attrs)
 
 
-def apodize(mask: MapLike, width: str = "30 arcmin", *, shape: str = "gaussian") -> xr.Dataset:
+def apodize(
+    mask: MapLike, width: Angle = "30 arcmin", *, shape: Literal["gaussian", "cosine"] = "gaussian"
+) -> xr.Dataset:
     """Let a mask rise smoothly from its zeros, over the angle `width`. Lazy.
 
     Parameters
@@ -101,19 +107,18 @@ def apodize(mask: MapLike, width: str = "30 arcmin", *, shape: str = "gaussian")
     """
     if shape not in SHAPES:
         raise unknown("taper", shape, SHAPES)
-    given, angle = as_map(mask, "mask"), parse_width(width)
+    given, angle = as_map(mask, "mask"), parse_width(width, "width")
     if angle <= 0:
         raise LildaskError(f"The taper's width must be positive, not {width!r}.")
+    nside = schema.nside_of(given)
     weights = mask_weights(given, given)
     tapering = partial(taper, width=angle, shape=shape)
-    whole = blocks.in_one_task(
-        "apodize-mask", tapering, weights, shape=weights.shape, dtype=np.float32
-    )
+    with workers.whole_maps("Apodizing", 12 * weights.size):
+        whole = blocks.in_one_task(
+            "apodize-mask", tapering, weights, shape=weights.shape, dtype=np.float32
+        )
     attrs = dict(mask.attrs) if isinstance(mask, xr.Dataset) else {}
-    attrs |= schema.derived_attrs("mask", schema.nside_of(given), given) | {
-        "apodized_arcmin": angle,
-        "taper": shape,
-    }
+    attrs.update(schema.derived_attrs("mask", nside, given), apodized_arcmin=angle, taper=shape)
     return xr.Dataset(
         {"mask": schema.MASK.wrap(blocks.split(whole, weights.chunksize[0]))}, attrs=attrs
     )
@@ -179,16 +184,11 @@ def _within_limits(
         leading=(len(values),),
         chunks=chunk // children,
     )
-    whole = blocks.in_one_task(
-        "find-contours",
-        masks.below_level,
-        shares,
-        allowed,
-        fwhm,
-        sky_fraction,
-        shape=allowed.shape,
-        dtype=bool,
-    )
+    arguments = shares, allowed, fwhm, sky_fraction
+    with workers.whole_maps("Making the mask", 4 * shares.nbytes):
+        whole = blocks.in_one_task(
+            "find-contours", masks.below_level, *arguments, shape=allowed.shape, dtype=bool
+        )
     return blocks.split(whole, chunk)
 
 
@@ -203,11 +203,6 @@ def _pass(limits: list[float], allowed: Array, *maps: Array) -> Array:
 
 def _shares(limits: list[float], children: int, *maps: Array) -> Array:
     """Each map over its limit, averaged over the `children` that have a value."""
-    means = []
-    for values, limit in zip(maps, limits, strict=True):
-        families = _size(values).reshape(-1, children)
-        mean = families @ np.full(children, 1 / children, dtype=np.float32)
-        if (holed := np.flatnonzero(np.isnan(mean))).size:
-            mean[holed] = np.ma.masked_invalid(families[holed]).mean(axis=1).filled(np.nan)
-        means.append(mean / limit)
+    pairs = zip(maps, limits, strict=True)
+    means = [child_means(_size(values), children) / limit for values, limit in pairs]
     return np.array(means, dtype=np.float32)

@@ -1,19 +1,10 @@
 """The command that makes a sky."""
 
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from lildask.cli import common
-from lildask.cli.common import (
-    Cores,
-    Overwrite,
-    Scheduler,
-    SchedulerFile,
-    Stokes,
-    say,
-)
+from lildask.cli.common import Job, Stokes, Writes, command
 from lildask.errors import LildaskError
 
 Knee = Annotated[
@@ -23,12 +14,14 @@ Knee = Annotated[
 KneeSlope = Annotated[float | None, typer.Option(help="Its slope, such as -2.5.")]
 
 
+@command()
 def simulate(
+    job: Job,
     nside: Annotated[int, typer.Option(help="A power of 2.")] = 256,
     seed: Annotated[int, typer.Option(help="The same seed gives the same sky.")] = 0,
-    zarr: Annotated[str | None, typer.Option(help="The maps store to write.")] = None,
+    zarr: Annotated[str | None, Writes.STORE, typer.Option(help="The maps store to write.")] = None,
     fits: Annotated[
-        Path | None, typer.Option(help="A folder for files in the archive's layout.")
+        str | None, Writes.FOLDER, typer.Option(help="A folder for files in the archive's layout.")
     ] = None,
     exact: Annotated[bool, typer.Option("--exact", help="Obey the lil model exactly.")] = False,
     noise: Annotated[bool, typer.Option(help="Add the noise.")] = True,
@@ -44,7 +37,7 @@ def simulate(
     ] = None,
     instrument: Annotated[str, typer.Option(help="planck, litebird or so-sat.")] = "planck",
     hits: Annotated[
-        Path | None, typer.Option(help="A FITS map of hits, by which the noise is deeper.")
+        str | None, typer.Option(help="A FITS map of hits, by which the noise is deeper.")
     ] = None,
     knee: Knee = None,
     knee_slope: KneeSlope = None,
@@ -60,14 +53,9 @@ def simulate(
     ] = None,
     clusters: Annotated[int, typer.Option(help="How many SZ clusters to add.")] = 0,
     cib: Annotated[bool, typer.Option("--cib", help="Add the CIB, with its monopole.")] = False,
-    overwrite: Overwrite = False,
-    scheduler: Scheduler = None,
-    scheduler_file: SchedulerFile = None,
-    cores: Cores = None,
 ) -> None:
     """Make a sky as an instrument would see it, with its truth."""
     import lildask
-    from lildask.store.fits_export import plan_files, write_fits
 
     if not (zarr or fits):
         raise LildaskError("Say where the sky goes, with --zarr, --fits or both.")
@@ -93,14 +81,12 @@ def simulate(
         "cib": cib,
     }
     sky = lildask.simulate(nside, stokes=stokes or "I", **options)
-    location = zarr and common.destination(zarr, sky, overwrite)
-    with common.cluster(scheduler, scheduler_file, cores) as cluster:
-        if location:
-            common.write(cluster, "Simulating", sky, location, overwrite)
-            sky = lildask.open_maps(location.address)
-        if fits:
-            # The archive's files have intensity too.
-            parts = [lildask.simulate(nside, **options), sky] if "stokes" in sky.dims else [sky]
-            run = cluster.runner("Writing FITS")
-            paths = write_fits(plan_files(*parts), sky, fits, overwrite=overwrite, run=run)
-            say(f"Wrote {len(paths)} files to {fits}")
+    # The archive's files have intensity too.
+    intensity = [lildask.simulate(nside, **options)] if fits and "stokes" in sky.dims else []
+    if fits:
+        job.check_export(fits, *intensity, sky)
+    if zarr:
+        job.write("Simulating", sky, zarr)
+        sky = lildask.open_maps(zarr)
+    if fits:
+        job.export(fits, *intensity, sky)

@@ -14,7 +14,9 @@ from lildask.sphere.nested import tiles
 AXES = ("x", "y", "z")
 
 
-def level_variables(levels: Any, prefix: str = "", suffix: str = "") -> dict[str, xr.Variable]:
+def level_variables(
+    levels: Any, bands: Any, prefix: str = "", suffix: str = ""
+) -> dict[str, xr.Variable]:
     """(channel, 4) as a monopole and a dipole, with a prefix such as ``true_`` or ``_sigma``."""
     about = "standard deviation of the " if suffix else prefix.replace("_", " ")
     parts = {

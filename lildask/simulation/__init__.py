@@ -13,8 +13,8 @@ from lildask import schema
 from lildask._typing import Floats
 from lildask.compute import blocks
 from lildask.errors import LildaskError
-from lildask.inputs.single_maps import MapLike, as_map
-from lildask.inputs.survey import parse_stokes
+from lildask.inputs.metadata import parse_stokes
+from lildask.inputs.single_maps import MapLike, as_map, on_grid
 from lildask.physics.bands import Band
 from lildask.physics.cmb import check_r
 from lildask.physics.instruments import band_noise, instrument_bands, resolve_bands
@@ -89,8 +89,8 @@ def simulate(
         A preset for the bands: ``"planck"``, ``"litebird"`` or ``"so-sat"``. The last two bring
         their own noise, at its real depth and even over the sky.
     hits
-        A map of hits, in any unit, for every channel. The variance goes as 1 / hits, `sigma`
-        holds at the hit-weighted mean of the hits, and a pixel with none is NaN.
+        A map of hits for every channel, in any unit and at any nside. The variance goes as
+        1 / hits, `sigma` holds at the hit-weighted mean of the hits, and a pixel with none is NaN.
     knee, knee_slope
         1/f noise, N_ℓ ∝ 1 + (ℓ / knee)^knee_slope: one number, or one a channel. The default
         is the preset's, and ``knee=0`` is white. `sigma` is then the white level.
@@ -136,8 +136,10 @@ def simulate(
     seen = foreground + source.cmb_by_channel()
     if offsets is not None:
         seen = with_offsets(seen, offsets)
-        added.update(level_variables(offsets, "true_"))
-    layers = survey.observe(seen, _hits(hits, nside))
+        added.update(level_variables(offsets, chosen, "true_"))
+    hit_map = None if hits is None else as_map(hits, "hits")
+    depth = None if hit_map is None else on_grid(hit_map, nside, schema.default_chunk(nside))
+    layers = survey.observe(seen, depth)
     maps, part = _as_maps(layers, survey, chosen), slice(None) if polarized else 0
 
     lil = resolve_model("lil")
@@ -150,9 +152,8 @@ def simulate(
         maps[f"true_{name}"] = row.wrap(truths[name][part if "stokes" in row.dims else 0])
         if "stokes" in row.dims:
             maps[f"true_{name}"].attrs["fwhm_arcmin"] = source.truth_fwhm * (name == "cmb")
-    maps["true_foreground"] = replace(schema.MAPS["signal"], long_name="true foreground").wrap(
-        foreground[part]
-    )
+    row = replace(schema.MAPS["signal"], units=maps["signal"].units, long_name="true foreground")
+    maps["true_foreground"] = row.wrap(foreground[part])
     settings: dict[str, Any] = {
         "seed": seed,
         "noise_seed": noise_seed,
@@ -166,6 +167,8 @@ def simulate(
     }
     if beyond:
         settings.update(beyond.settings)
+    if hit_map is not None:
+        maps.attrs["sources"] = list(hit_map.attrs.get("sources", ()))
     maps = schema.chunk_by_patch(maps.assign(added))
     return blocks.as_results(maps).assign_attrs(simulation=settings)
 
@@ -176,7 +179,7 @@ def _zero_levels(
     """Each channel's monopole and dipole, (channel, 4), or None if there are none."""
     if monopole is False and dipole is False:
         return None
-    usual = np.maximum(_USUAL_CMB, [_USUAL_RJ * band.cmb_per_rj for band in bands])
+    usual = np.array([max(_USUAL_CMB * band.per_cmb, _USUAL_RJ * band.per_rj) for band in bands])
     drawn = usual[:, None] * np.random.default_rng([seed, 6]).standard_normal((len(bands), 4))
     parts = []
     for name, given, own, form in (
@@ -208,18 +211,6 @@ def _bands(
     if beams and any(band.fwhm is None for band in chosen):
         raise LildaskError("`beams` needs the `fwhm` of every band.")
     return tuple(replace(band, fwhm=band.fwhm if beams else 0.0, window=()) for band in chosen)
-
-
-def _hits(hits: MapLike | None, nside: int) -> Any:
-    if hits is None:
-        return None
-    values = as_map(hits, "hits").data
-    if values.shape != (12 * nside**2,):
-        raise LildaskError(
-            f"`hits` must be one map of nside {nside}, with {12 * nside**2:,} pixels, but has "
-            f"shape {values.shape}."
-        )
-    return values.rechunk(schema.default_chunk(nside))
 
 
 def _as_maps(layers: dict[str, Any], survey: Survey, bands: Sequence[Band]) -> xr.Dataset:

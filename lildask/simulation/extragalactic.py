@@ -109,7 +109,7 @@ class Extragalactic:
         return total, truths
 
     def _sources(self) -> tuple[Array, Floats, Array]:
-        """Each source's pixel, the K_CMB that it adds there (channel, source), and its kind."""
+        """Each source's pixel, what it adds there (channel, source), and its kind."""
         pixels, brightness = [], []
         kinds = ((_RADIO, 100.0, self.radio_sources), (_DUSTY, 353.0, self.dusty_sources))
         for stream, (part, frequency, count) in enumerate(kinds):
@@ -126,7 +126,7 @@ class Extragalactic:
         self, pixels: Array, brightness: Floats, is_radio: Array
     ) -> dict[str, xr.Variable]:
         colatitude, longitude = np.degrees(grid(self.nside).pix2ang(pixels)).T
-        per_mjy = np.array([band.cmb_per_mjy for band in self.bands])
+        per_mjy = np.array([band.per_mjy for band in self.bands])
         flux = 1e6 * _pixel_area(self.nside) * brightness / per_mjy[:, None]
         columns = {
             "longitude": (longitude, "deg", "true longitude of the source"),

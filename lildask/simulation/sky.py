@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from math import prod
 from typing import Any
 
 import dask.array as da
@@ -10,13 +11,13 @@ import numpy as np
 
 from lildask import schema
 from lildask._typing import Array
-from lildask.compute import blocks
+from lildask.compute import blocks, workers
 from lildask.physics.bands import Band
 from lildask.physics.cmb import cmb_spectra
 from lildask.simulation import galaxy
 from lildask.simulation.galaxy import TRUTHS, tabulate_emission
 from lildask.sphere import harmonics
-from lildask.sphere.beams import gaussian_window
+from lildask.sphere.beams import convolve, gaussian_window
 from lildask.sphere.pixels import nside_of_map
 
 #: The CMB's truth has this share of the narrowest beam: for Planck the 4′ of FFP6's input map.
@@ -51,7 +52,9 @@ class Sky:
     def cmb_by_channel(self) -> Any:
         """(stokes, channel, pixel), with one channel if all see the same."""
         beams = [band.fwhm or 0.0 for band in self.bands]
-        return da.stack([self.cmb(fwhm) for fwhm in (beams if any(beams) else [0.0])], axis=1)
+        cmb = da.stack([self.cmb(fwhm) for fwhm in (beams if any(beams) else [0.0])], axis=1)
+        readings = np.array([[band.per_cmb] for band in self.bands], dtype=np.float32)
+        return cmb if (readings == 1).all() else cmb * readings
 
     def galaxy(self) -> tuple[Any, dict[str, Any]]:
         """The Galaxy in each channel, before its beam, and `TRUTHS` by name."""
@@ -97,7 +100,8 @@ def whole_maps(
 ) -> Any:
     """``function(*arguments)`` in one task, cut into chunks."""
     shape = (*leading, 12 * nside**2)
-    whole = blocks.in_one_task(name, function, *arguments, shape=shape, dtype=np.float32)
+    with workers.whole_maps("Simulating", 20 * prod(shape)):
+        whole = blocks.in_one_task(name, function, *arguments, shape=shape, dtype=np.float32)
     return blocks.split(whole, schema.default_chunk(nside))
 
 
@@ -113,30 +117,18 @@ def _cmb(nside: int, seed: int, r: float, polarized: bool, fwhm: float) -> Array
         alm = harmonics.random_alm(own, np.random.default_rng([seed, 3, 1]))
         alm[:1] += with_t
     if fwhm:
-        window = _beam(fwhm, lmax, polarized)
-        alm = harmonics.filtered(harmonics.truncated(alm, len(window) - 1), window)
+        alm = harmonics.filtered(alm, _beam(fwhm, lmax, polarized))
     return harmonics.synthesise(alm, nside)
 
 
 def _smooth(values: Array, fwhm: float) -> Array:
     nside = nside_of_map(values)
     window = _beam(fwhm, 3 * nside - 1, polarized=len(values) == 2)
-    return apply_window(values, window, iterations=int(nside <= _ITERATED_UP_TO))
+    return convolve(values, window, iterations=int(nside <= _ITERATED_UP_TO), keep_rest=True)
 
 
 def apply_window(values: Array, window: Array, *, iterations: int) -> Array:
-    """What the transform cannot hold is scaled as its last multipole is, so that nothing rings."""
-    nside, last = nside_of_map(values), float(window[-1])
-    if np.abs(window[2:] - 1).max() < 1e-7:
-        return values
-    # Quadrature errs most at the poles, in proportion to what the map reads there.
-    poles = np.r_[1:5, 8:12] * nside**2 - np.repeat([1, 0], 4)
-    offset = float(values[0, poles].mean()) if len(values) == 1 else 0.0
-    alm = harmonics.analyse(values - offset, len(window) - 1, iterations=iterations)
-    result = harmonics.synthesise(harmonics.filtered(alm, window - last), nside)
-    result += offset * (1 - last)
-    result += last * values
-    return result
+    return convolve(values, window, iterations=iterations, keep_rest=True)
 
 
 def _beam(fwhm: float, lmax: int, polarized: bool) -> Array:

@@ -69,3 +69,21 @@ def test_beams_smooth_each_channel():
     for before, after, band in zip(sharp, smooth, bands, strict=True):
         expected = hp.smoothing(hp.reorder(before, n2r=True), np.radians(band.fwhm / 60))
         assert (hp.reorder(after, n2r=True) - expected).std() < 1e-3 * expected.std()
+
+
+@pytest.mark.parametrize("nside", [4, 16])
+def test_hits_may_have_any_nside(nside):
+    def variance(nside):
+        hits = np.repeat(np.arange(1.0, 13), nside**2)
+        return lildask.simulate(8, instrument="litebird", hits=hits)["variance"].values
+
+    np.testing.assert_allclose(variance(nside), variance(8), rtol=1e-6)
+    np.testing.assert_allclose(variance(nside)[:, 0] / variance(nside)[:, -1], 12, rtol=1e-6)
+
+
+def test_a_far_infrared_channel_sees_dust_and_no_cmb():
+    bands = [lildask.Band.at_frequency("100", 100), lildask.Band.at_frequency("100um", 2998)]
+    sky = lildask.simulate(8, bands=bands, sigma=[1e-5, 0.05], noise=False).compute()
+    np.testing.assert_allclose(sky["signal"][1], sky["true_foreground"][1], rtol=1e-7)
+    assert 0.3 < sky["signal"][1].median() < 30  # MJy/sr, as IRAS sees it
+    assert (sky["signal"][0] != sky["true_foreground"][0]).all()
