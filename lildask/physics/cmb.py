@@ -12,6 +12,7 @@ from lildask.errors import LildaskError
 SPECTRA = ("TT", "EE", "BB", "TE")
 # Past the table's end, the spectra fall by a factor e in about this many multipoles.
 _TAIL = 700
+MOST_R = 1000
 
 
 def cmb_spectra(lmax: int, r: float = 0.0) -> Floats:
@@ -26,9 +27,9 @@ def tensor_spectra(lmax: int) -> Floats:
 
 def check_r(r: object) -> float:
     """`r` as a float, if a sky can have it."""
-    if isinstance(r, bool) or not isinstance(r, int | float | np.number) or not 0 <= r < np.inf:
+    if isinstance(r, bool) or not isinstance(r, int | float | np.number) or not 0 <= r <= MOST_R:
         raise LildaskError(
-            f"`r`, the tensor-to-scalar ratio, must be a number from 0 up, not {r!r}."
+            f"`r`, the tensor-to-scalar ratio, must be a number from 0 up to {MOST_R}, not {r!r}."
         )
     return float(r)
 

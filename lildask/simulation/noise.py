@@ -17,7 +17,7 @@ from lildask.physics.bands import Band
 from lildask.physics.instruments import band_noise, instrument_bands, knee_shape
 from lildask.simulation.sky import whole_maps
 from lildask.sphere import harmonics
-from lildask.sphere.nested import tiles
+from lildask.sphere.nested import child_means, tiles
 from lildask.sphere.pixels import galactic_direction
 
 #: K_CMB in a typical pixel of nside 2048 in the nominal mission, 30 to 353 GHz. Those of 545 and
@@ -45,8 +45,8 @@ def noise_levels(
     if sigma is None:
         return np.array([_preset_level(band, nside, polarized) for band in bands])
     levels = np.asarray(sigma, dtype=float)
-    if levels.shape not in ((), (len(bands),)) or not ((levels > 0) & (levels < np.inf)).all():
-        raise LildaskError(f"`sigma` must be {len(bands)} positive numbers, in K_CMB.")
+    if levels.shape not in ((), (len(bands),)) or not ((levels > 0) & (levels <= 1e6)).all():
+        raise LildaskError(f"`sigma` must be {len(bands)} positive numbers up to 10⁶, in K_CMB.")
     return np.broadcast_to(levels, len(bands)).copy()
 
 
@@ -80,8 +80,10 @@ def choose_knees(
         raise LildaskError(
             f"`knee` and `knee_slope` must each be one number, or {len(bands)}: one a channel."
         ) from None
-    if not ((knees >= 0) & (knees < np.inf)).all():
-        raise LildaskError(f"`knee` must be a multipole, or 0 for white noise, not {knee!r}.")
+    if not ((knees >= 0) & (knees <= 1e5)).all():
+        raise LildaskError(
+            f"`knee` must be a multipole up to 100,000, or 0 for white noise, not {knee!r}."
+        )
     if not ((slopes < 0) & (slopes >= -8))[knees > 0].all():
         raise LildaskError(
             "1/f noise is N_ℓ ∝ 1 + (ℓ / knee)^knee_slope, so it needs a `knee_slope` below 0 "
@@ -156,7 +158,7 @@ class Survey:
         for channel, is_coarse in enumerate(self.coarse):
             signal, children = sky[:, channel], 4 if is_coarse else 1
             if is_coarse:
-                signal = signal.reshape(len(sky), -1, 4).mean(axis=-1)
+                signal = child_means(signal, 4)
             hits, relative, correlation = scans[is_coarse]
             draws = self._draws(first, channel, signal.shape)
             if (red := extras.get(f"red{channel}")) is not None:

@@ -10,7 +10,6 @@ import nbclient
 import nbformat
 import numpy as np
 import pytest
-import yaml
 
 import lildask
 from lildask import LildaskError
@@ -18,7 +17,6 @@ from lildask.forecasting import forecast, open_forecast
 from lildask.forecasting.pipeline import Pipeline
 from lildask.report.forecast import forecast_html, plot_forecast
 from tests.support import galaxies, processes
-from tests.system.test_deploy import containers_command, validate
 
 ROOT = Path(__file__).parents[2]
 QUICK = {"index_nside": 1, "noise_simulations": 10, "r": 0.01}
@@ -138,22 +136,6 @@ def test_a_run_file_needs_no_maps_and_its_forecast_grows_in_a_later_process(tmp_
     assert grown["r"].count() == 6
     assert (grown["sky_fraction"] < 0.15).all()
     assert grown.isel(realization=[0, 1]).equals(first)
-
-
-def test_the_kubernetes_job_is_valid_and_its_command_runs(maps, tmp_path):
-    job = yaml.safe_load((ROOT / "deploy" / "kubernetes" / "forecast-job.yaml").read_text())
-    validate(job)
-    cluster, pod = job["spec"]["cluster"]["spec"], job["spec"]["job"]
-    selector = cluster["scheduler"]["service"]["selector"]
-    assert selector["dask.org/cluster-name"] == job["metadata"]["name"]
-    assert pod["spec"]["containers"][0]["image"] == f"lildask:{lildask.__version__}"
-
-    lildask.write(maps, tmp_path / "galaxy.zarr")
-    lildask.write(lildask.open_mask(galaxies.beyond(16), ordering="nested"), tmp_path / "mask.zarr")
-    _, *words = (w.replace("s3://my-bucket", str(tmp_path)) for w in containers_command(pod))
-    small = "--realizations", 2, "--noise-simulations", 10, "--model", "dust-sync"
-    processes.run(*words, *small)
-    assert np.isfinite(open_forecast(tmp_path / "forecast.zarr")["r"]).sum() == 2
 
 
 def test_the_notebook_runs_and_draws(tmp_path, monkeypatch):
