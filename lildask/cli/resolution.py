@@ -5,40 +5,27 @@ from typing import Annotated
 import typer
 
 from lildask.cli import common
-from lildask.cli.common import (
-    Cores,
-    Inputs,
-    Instrument,
-    Overwrite,
-    Scheduler,
-    SchedulerFile,
-    Stokes,
-    Store,
-    Zarr,
-)
+from lildask.cli.common import Inputs, Instrument, Job, Stokes, Store, Zarr, command
 from lildask.cli.operands import SubtractCib
 
 
+@command()
 def degrade(
+    job: Job,
     store: Store,
     nside: Annotated[int, typer.Option(help="The coarser nside.")],
     zarr: Zarr,
-    overwrite: Overwrite = False,
-    scheduler: Scheduler = None,
-    scheduler_file: SchedulerFile = None,
-    cores: Cores = None,
 ) -> None:
     """Average a fit, maps or a mask down to larger pixels."""
     import lildask
     from lildask.store.read import open_store
 
-    coarse = lildask.degrade(open_store(store), nside=nside)
-    location = common.destination(zarr, coarse, overwrite)
-    with common.cluster(scheduler, scheduler_file, cores) as cluster:
-        common.write(cluster, "Degrading", coarse, location, overwrite)
+    job.write("Degrading", lildask.degrade(open_store(store), nside=nside), zarr)
 
 
+@command()
 def rebeam(
+    job: Job,
     inputs: Inputs,
     zarr: Zarr,
     fwhm: Annotated[str | None, typer.Option(help="The new beam, such as 5arcmin.")] = None,
@@ -55,20 +42,17 @@ def rebeam(
     instrument: Instrument = None,
     stokes: Stokes = None,
     subtract_cib: SubtractCib = None,
-    overwrite: Overwrite = False,
-    scheduler: Scheduler = None,
-    scheduler_file: SchedulerFile = None,
-    cores: Cores = None,
 ) -> None:
-    """Smooth or sharpen channels to a common beam."""
+    """Smooth or sharpen channels to a common beam, or smooth a fit's maps."""
     import lildask
     from lildask.inputs.maps import open_inputs
+    from lildask.store.read import holds_store, open_store
 
-    maps, notes = open_inputs(
-        inputs, instrument=instrument, stokes=stokes, subtract_cib=subtract_cib
-    )
-    common.print_channels(maps, notes)
-    changed = lildask.rebeam(maps, fwhm=fwhm, channels=channel or None, lmax=lmax, preset=preset)
-    location = common.destination(zarr, changed, overwrite)
-    with common.cluster(scheduler, scheduler_file, cores) as cluster:
-        common.write(cluster, "Rebeaming", changed, location, overwrite)
+    data = open_store(inputs[0]) if len(inputs) == 1 and holds_store(inputs[0]) else None
+    if data is None or data.attrs["kind"] != "fit":
+        data, notes = open_inputs(
+            inputs, instrument=instrument, stokes=stokes, subtract_cib=subtract_cib
+        )
+        common.print_channels(data, notes)
+    changed = lildask.rebeam(data, fwhm=fwhm, channels=channel or None, lmax=lmax, preset=preset)
+    job.write("Rebeaming", changed, zarr)

@@ -37,7 +37,8 @@ def taper(mask: Array, width: float, shape: str = "gaussian") -> Array:
     nside, reach = nside_of_map(mask), min(np.radians(width / 60), np.pi)
     rings, tapered = rings_of(nside), mask.astype(np.float32)
     starts = np.append(rings["ringstart"], mask.size).astype(np.int64)
-    zeros, search = _edge_pixels(mask), _compiled_search()
+    # No zero but one on the edge is ever the nearest.
+    zeros, search = np.sort(nest_to_ring(nside, _edge_pixels(mask > 0))), _compiled_search()
     geometry = rings["theta"], rings["phi0"], starts, zeros, np.searchsorted(zeros, starts)
 
     def taper_rings(first: int) -> None:
@@ -53,13 +54,24 @@ def taper(mask: Array, width: float, shape: str = "gaussian") -> Array:
     return tapered
 
 
-def _edge_pixels(mask: Array) -> Array:
-    """The zeros beside a pixel that is kept, in RING order. No other is ever the nearest."""
-    nside, kept, found = nside_of_map(mask), mask > 0, []
-    for piece in pieces(mask.size):
+def grown(kept: Array, rings: int) -> Array:
+    """The booleans `kept`, widened by one or more `rings` of pixels."""
+    wider, front = kept.copy(), _edge_pixels(kept)
+    wider[front] = True
+    for _ in range(rings - 1):
+        around = neighbours(nside_of_map(kept), front).ravel()
+        front = np.unique(around[~wider[around]])
+        wider[front] = True
+    return wider
+
+
+def _edge_pixels(kept: Array) -> Array:
+    """The pixels that are left out, and lie beside one that is kept."""
+    nside, found = nside_of_map(kept), []
+    for piece in pieces(kept.size):
         zeros = piece[~kept[piece[0] : piece[-1] + 1]]
-        found.append(nest_to_ring(nside, zeros[kept[neighbours(nside, zeros)].any(axis=1)]))
-    return np.sort(np.concatenate(found))
+        found.append(zeros[kept[neighbours(nside, zeros)].any(axis=1)])
+    return np.concatenate(found)
 
 
 def _search(

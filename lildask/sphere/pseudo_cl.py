@@ -1,24 +1,23 @@
-"""Band powers with the mask undone, their windows and their errors (MASTER: Hivon et al. 2002).
-
-Arrays have a first axis of spectra: one for a scalar, and `POLARIZED` for Q and U.
-
-That B lives along the mask's edges, and is tied to the E beside it. The usual formula for the
-covariance knows neither, and is then wrong by a factor of up to ten.
-"""
+"""Band powers with the mask undone, and their windows (MASTER: Hivon et al. 2002)."""
 
 import hashlib
 import threading
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from lildask._typing import Array, Floats
 from lildask.errors import LildaskError, unknown
-from lildask.sphere import coupling, harmonics
-from lildask.sphere.coupling import analyse_weighted
-from lildask.sphere.pixels import nside_of_map, to_ring
+from lildask.sphere import harmonics
+from lildask.sphere.coupling import Coupling, mode_coupling
+from lildask.sphere.nested import families
+from lildask.sphere.pixels import nside_of_map
 
-POLARIZED = ("EE", "BB", "EB")
+#: The spectra of a scalar, of a scalar with Q and U, of Q and U, and of two maps of Q and U.
+SCALAR, MIXED = ("TT",), ("TE", "TB")
+POLARIZED, POLARIZED_PAIR = ("EE", "BB", "EB"), ("EE", "BB", "EB", "BE")
 BIN_WEIGHTS = ("dl", "flat")
 # The errors feel only the large scales of a mask.
 _ERROR_NSIDE = 128
@@ -80,7 +79,7 @@ class Bins:
     @property
     def to_dl(self) -> Floats:
         """Each reported bin's mean of ℓ(ℓ+1)/2π."""
-        return (self.add(_dl_factor(self.reach)) / np.diff(self.edges))[: self.count]
+        return self.mean(_dl_factor(self.reach))
 
     @property
     def weight(self) -> Floats:
@@ -93,76 +92,61 @@ class Bins:
     def add(self, values: Floats, axis: int = -1) -> Floats:
         return np.add.reduceat(values, self.edges[:-1], axis=axis)
 
+    def mean(self, values: Floats) -> Floats:
+        """Over each reported bin, of `values` up to `reach`."""
+        return (self.add(values) / np.diff(self.edges))[: self.count]
 
+
+@dataclass(frozen=True, eq=False)
 class Master:
-    """All that the spectra under one mask share. It holds no map, and pickles small.
+    """The linear step from masked spectra to band powers, for any bins and any weights in ℓ."""
 
-    Its a_ℓm come from a `Weighting` of the same mask, up to ``bins.reach``. `beam` is always b_ℓ
-    up to there, or the geometric mean of two maps' beams.
-    """
+    edges: Array  # of all the bins that are solved for
+    count: int  # the first bins, which are reported
+    weight: Floats  # of each masked ℓ in its bin
+    shape: Floats  # the true C_ℓ over its band power
+    response: Floats  # (spectrum, bin, true spectrum, ℓ): of the weighted sums to the sky's C_ℓ
 
-    def __init__(
-        self, weights: Array, bins: Bins, *, polarized: bool = False, purify: bool = False
-    ) -> None:
-        self.bins, spectra = bins, 3 if polarized else 1
-        families = np.reshape(weights, (12 * min(bins.nside, _ERROR_NSIDE) ** 2, -1))
-        squared = np.einsum("pc,pc->p", families, families, dtype=float) / families.shape[1]
-        self.sky_fraction = float(squared.mean())
-        alm = harmonics.analyse(squared[None], 3 * nside_of_map(squared) - 1, iterations=1)
-        self._squared_spectrum = harmonics.cross_spectrum(alm, alm)
-        #: (spectrum, bin, true spectrum, ℓ)
-        self._coupling = np.zeros((spectra, len(bins.edges) - 1, spectra, bins.reach + 1))
-        for (masked, true), matrix in coupling_blocks(
-            weights, bins.reach, polarized, purify
-        ).items():
-            self._coupling[masked, :, true] = bins.add(matrix * bins.weight[:, None], axis=0)
+    @classmethod
+    def of(
+        cls,
+        coupling: Coupling,
+        edges: Array,
+        count: int,
+        weight: Floats,
+        shape: Floats | None = None,
+    ) -> "Master":
+        """The spectra are in the order of `coupling`. By default C_ℓ is level within a bin."""
+        spectra = list(dict.fromkeys(masked for masked, _ in coupling))
+        response = np.zeros((len(spectra), len(edges) - 1, len(spectra), len(weight)))
+        for (masked, true), matrix in coupling.items():
+            binned = np.add.reduceat(matrix * weight[:, None], edges[:-1], axis=0)
+            response[spectra.index(masked), :, spectra.index(true)] = binned
+        return cls(edges, count, weight, np.ones_like(weight) if shape is None else shape, response)
 
-    def bandpowers(self, pseudo: Floats, beam: Floats | None = None) -> Floats:
-        """C_b (spectrum, bin) from the result of `pseudo_spectra`, or from a stack of them."""
-        binned = self.bins.add(pseudo * self.bins.weight)
-        return np.tensordot(binned, self._unmixing(beam), axes=((-2, -1), (2, 3)))
+    def with_beam(self, beam: Floats) -> "Master":
+        """For maps that saw the sky through b_ℓ. Of two maps, that is their geometric mean."""
+        return replace(self, response=self.response * np.maximum(np.square(beam), 1e-30))
 
-    def leaked_share(self, pseudo: Floats) -> Floats:
-        """Roughly how much of each reported bin's masked BB came from E."""
-        whole = np.maximum(self.bins.add(pseudo[1] * self.bins.weight), 1e-300)
-        return (self._coupling[1, :, 0] @ pseudo[0] / self.sky_fraction / whole)[: self.bins.count]
+    def add(self, values: Floats, axis: int = -1) -> Floats:
+        """Sum over each bin."""
+        return np.add.reduceat(values, self.edges[:-1], axis=axis)
 
-    def windows(self, beam: Floats | None = None) -> Floats:
+    def bandpowers(self, masked: Floats) -> Floats:
+        """C_b (..., spectrum, bin) from the masked C_ℓ (..., spectrum, ℓ)."""
+        return np.tensordot(self.add(masked * self.weight), self.unmixing, axes=((-2, -1), (2, 3)))
+
+    @property
+    def windows(self) -> Floats:
         """(spectrum, bin, true spectrum, ℓ): the mean C_b is their sum with the sky's C_ℓ."""
-        return np.tensordot(self._unmixing(beam), self._coupling) * _squared(beam)
+        return np.tensordot(self.unmixing, self.response)
 
-    def covariance(
-        self, first: Floats, second: Floats, cross: Floats, beam: Floats | None = None
-    ) -> Floats:
-        """(spectrum, bin, bin), from two maps' own `pseudo_spectra` and their cross spectra.
-
-        The fields are taken as Gaussian and the same all over the mask, and their spectra as
-        smooth on the scale of its coupling (Efstathiou 2004; Nicola et al. 2021).
-        """
-        bins, unmixing = self.bins, self._unmixing(beam)
-        products = np.abs(first * second) + cross**2
-        if len(cross) == 3:
-            crossed = (first[0] * second[1] + first[1] * second[0]) / 4
-            products[2] = np.abs(crossed + cross[0] * cross[1] / 2 + cross[2] ** 2)
-        kernel = coupling.coupling_matrix(self._squared_spectrum, bins.reach)
-        kernel /= (2 * np.arange(bins.reach + 1) + 1) * self.sky_fraction**2
-        masked = [
-            bins.add(bins.add(kernel * size) * size[:, None], axis=0)
-            for size in np.sqrt(products) * bins.weight
-        ]
-        return sum(
-            (
-                unmixing[:, :, k] @ own @ unmixing[:, :, k].swapaxes(1, 2)
-                for k, own in enumerate(masked)
-            ),
-            start=np.zeros(()),
-        )
-
-    def _unmixing(self, beam: Floats | None) -> Floats:
+    @cached_property
+    def unmixing(self) -> Floats:
         """(spectrum, reported bin, masked spectrum, bin)."""
-        binned = self.bins.add(self._coupling * (_squared(beam) / self.bins.weight))
+        binned = self.add(self.response * self.shape)
         square = binned.reshape(binned.shape[0] * binned.shape[1], -1)
-        scale = np.abs(square).max(axis=0)
+        scale = np.maximum(np.abs(square).max(axis=0), 1e-300)
         try:
             inverse = np.linalg.inv(square / scale)
         except np.linalg.LinAlgError:
@@ -171,124 +155,64 @@ class Master:
             raise LildaskError(
                 "The mask keeps too little sky for bins this narrow. Raise `bin_width`."
             )
-        return (inverse / scale[:, None]).reshape(binned.shape)[:, : self.bins.count]
+        return (inverse / scale[:, None]).reshape(binned.shape)[:, : self.count]
 
 
-_KNOWN: dict[tuple[object, ...], Master] = {}
+class Estimator:
+    """All that the `spectra` of any maps under one mask share. It holds no map, and pickles small.
+
+    The maps' a_ℓm come from a `Weighting` of the same mask, up to ``bins.reach``.
+    """
+
+    def __init__(self, weights: Array, bins: Bins, spectra: Sequence[str], purify: bool) -> None:
+        self.bins, self.spectra = bins, tuple(spectra)
+        cells = families(weights, max(bins.nside // _ERROR_NSIDE, 1) ** 2)
+        squared = np.einsum("pc,pc->p", cells, cells, dtype=float) / cells.shape[1]
+        self.sky_fraction = float(squared.mean())
+        alm = harmonics.analyse(squared[None], 3 * nside_of_map(squared) - 1, iterations=1)
+        #: C_ℓ of the squared weights
+        self.squared_spectrum = harmonics.cross_spectrum(alm, alm)
+        coupling = mode_coupling(weights, bins.reach, spectra, purify=purify)
+        self.master = Master.of(coupling, bins.edges, bins.count, bins.weight, 1 / bins.weight)
+
+    @property
+    def pairs(self) -> Floats:
+        """(spectrum, field of the first map, field of the second): what each spectrum sums."""
+        sizes = (1 if letter == "T" else 2 for letter in self.spectra[0])
+        pairs = np.zeros((len(self.spectra), *sizes))
+        for row, name in zip(pairs, self.spectra, strict=True):
+            row[int(name[0] == "B"), int(name[1] == "B")] = 1
+        return (pairs + pairs.swapaxes(1, 2)) / 2 if self.spectra == POLARIZED else pairs
+
+    def bandpowers(self, pseudo: Floats, beam: Floats | None = None) -> Floats:
+        """C_b (..., spectrum, bin) from the result of `pseudo_spectra`, or from a stack of them."""
+        master = self.master if beam is None else self.master.with_beam(beam)
+        return master.bandpowers(np.einsum("sij,...ijl->...sl", self.pairs, pseudo))
+
+
+_KNOWN: dict[tuple[object, ...], Estimator] = {}
 _LOCK = threading.Lock()
 
 
-def master_for(weights: Array, bins: Bins, polarized: bool = False, purify: bool = False) -> Master:
-    """A `Master`, built only if this process has not lately built the same one."""
+def estimator_for(
+    weights: Array, bins: Bins, spectra: Sequence[str], purify: bool = False
+) -> Estimator:
+    """An `Estimator`, built only if this process has not lately built the same one."""
     digest = hashlib.sha256(np.ascontiguousarray(weights, dtype=np.float32).data).digest()
-    key = digest, bins, polarized, purify
+    key = digest, bins, tuple(spectra), purify
     with _LOCK:
         if key not in _KNOWN:
-            _KNOWN[key] = Master(weights, bins, polarized=polarized, purify=purify)
+            _KNOWN[key] = Estimator(weights, bins, spectra, purify)
             for old in list(_KNOWN)[:-_REMEMBERED]:
                 del _KNOWN[old]
         return _KNOWN[key]
 
 
 def pseudo_spectra(first: Array, second: Array) -> Floats:
-    """(spectrum, ℓ) of two masked fields' a_ℓm. EB is the mean of EB and BE."""
-    spectra = [harmonics.cross_spectrum(a, b) for a, b in zip(first, second, strict=True)]
-    if len(first) == 2:
-        spectra.append(np.mean(list(map(harmonics.cross_spectrum, first, second[::-1])), axis=0))
-    return np.array(spectra)
-
-
-def coupling_blocks(
-    weights: Array, lmax: int, polarized: bool, purify: bool
-) -> dict[tuple[int, int], Floats]:
-    """The coupling matrices that are not zero, by (masked, true) spectrum."""
-    if not np.ptp(weights):
-        return {(k, k): np.eye(lmax + 1) * float(weights[0]) ** 2 for k in range(1 + 2 * polarized)}
-    # Finer scales of the mask couple only power that the damping tail has made negligible.
-    reach = min(2 * lmax, max(lmax + 500, 3071), 3 * nside_of_map(weights) - 1)
-    alm = analyse_weighted(np.asarray(weights, dtype=np.float32)[None], reach)
-    spectrum = harmonics.cross_spectrum(alm, alm)
-    if polarized:
-        return coupling.polarized_coupling(spectrum, lmax, purify)
-    matrix = coupling.coupling_matrix(spectrum, lmax)
-    # The smaller the sky, the further in ℓ a dipole on it reaches.
-    low = min(lmax, 64 if weights.mean() > 0.2 else 128)
-    matrix[: low + 1, : low + 1] += coupling.dipole_correction(alm, low)
-    matrix[:, :2] = 0
-    return {(0, 0): matrix}
-
-
-def _squared(beam: Floats | None) -> Floats:
-    return np.ones(1) if beam is None else np.maximum(np.square(beam), 1e-30)
+    """(field of the first, field of the second, ℓ), from two masked maps' a_ℓm."""
+    return np.array([[harmonics.cross_spectrum(a, b) for b in second] for a in first])
 
 
 def _dl_factor(lmax: int) -> Floats:
     ell = np.arange(lmax + 1.0)
     return np.maximum(ell * (ell + 1), 1) / (2 * np.pi)
-
-
-_SKIES = 200  # which gives each σ to 5%
-_MOST_NSIDE = 128
-_STEPS = 30
-#: The formula holds where less than this share of the masked BB came from E.
-_LITTLE = 0.1
-
-
-def leaky_sigmas(
-    weights: Array, master: Master, pseudo: tuple[Floats, Floats, Floats], beam: Floats
-) -> Floats:
-    """σ (spectrum, bin) of the first bins, as far as the last that leaks, or ℓ = 256.
-
-    `pseudo` holds the masked spectra of each of two maps, and their cross spectra.
-    """
-    bins = master.bins
-    shares = np.maximum(*map(master.leaked_share, pseudo[:2]))
-    leaky = (shares > _LITTLE) & (bins.high <= 2 * _MOST_NSIDE)
-    if not leaky.any():
-        return np.empty((3, 0))
-    lmax = int(bins.high[leaky][-1])
-    nside = min(bins.nside, max(2 ** int(np.ceil(np.log2(lmax / 2))), 16))
-    coarse = weights.reshape(12 * nside**2, -1).mean(axis=1, dtype=np.float32)
-    small = master_for(coarse, Bins(nside, lmax, bins.width, bins.weights), polarized=True)
-    reach = small.bins.reach
-    blocks = coupling_blocks(coarse, reach, polarized=True, purify=False)
-    mixing = np.block([[blocks[row, column][2:, 2:] for column in (0, 1)] for row in (0, 1)])
-    first, second, cross = (spectra[:2, 2 : reach + 1] for spectra in pseudo)
-    # A cross spectrum may be negative, but that of the maps' mean may not.
-    first, second, mean = (
-        _unmasked(mixing, spectra) for spectra in (first, second, (first + second) / 4 + cross / 2)
-    )
-    drawn = _masked_skies(to_ring(coarse), first, second, 2 * mean - (first + second) / 2)
-    return small.bandpowers(drawn, beam[: reach + 1]).std(axis=0, ddof=1)
-
-
-def _unmasked(mixing: Floats, masked: Floats) -> Floats:
-    """EE and BB at every ℓ, from the masked ones above ℓ = 1, by steps that keep them positive."""
-    data = np.maximum(masked, 1e-12 * np.abs(masked).max() + 1e-100).ravel()
-    modes, spectra = np.tile(2 * np.arange(masked.shape[1]) + 5, 2), data / mixing.sum(axis=1)
-    for _ in range(_STEPS):
-        expected = mixing @ spectra
-        spectra *= (modes * data / expected**2 @ mixing) / (modes / expected @ mixing)
-    return np.pad(spectra.reshape(2, -1), [(0, 0), (2, 0)])
-
-
-def _masked_skies(ring_weights: Array, first: Floats, second: Floats, cross: Floats) -> Floats:
-    """(sky, spectrum, ℓ): masked cross spectra of pairs of skies with these spectra."""
-    rng, unit = np.random.default_rng(0), np.ones_like(first)
-    shared = np.divide(cross, np.sqrt(first), out=np.zeros_like(first), where=first > 0)
-    shared = np.clip(shared, -np.sqrt(second), np.sqrt(second))
-    own, is_auto = np.maximum(second - shared**2, 0), np.array_equal(first, second)
-    is_auto &= np.allclose(shared**2, second, atol=0)
-    found = []
-    for _ in range(_SKIES):
-        draw = harmonics.random_alm(unit, rng)
-        one = other = harmonics.masked(_scaled(draw, np.sqrt(first)), ring_weights)
-        if not is_auto:
-            partner = _scaled(draw, shared) + harmonics.random_alm(own, rng)
-            other = harmonics.masked(partner, ring_weights)
-        found.append(pseudo_spectra(one, other))
-    return np.array(found)
-
-
-def _scaled(alm: Array, windows: Floats) -> Array:
-    return np.array(list(map(harmonics.filtered, alm, windows)))

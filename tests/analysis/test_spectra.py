@@ -83,8 +83,10 @@ def test_the_window_is_the_exact_mean_response_to_one_multipole(bin_weights):
 
 
 def test_a_masks_coupling_is_computed_once_and_only_when_asked(monkeypatch, no_compute):
-    calls, original = [], pseudo_cl.coupling_blocks
-    monkeypatch.setattr(pseudo_cl, "coupling_blocks", lambda *a: calls.append(1) or original(*a))
+    calls, original = [], pseudo_cl.mode_coupling
+    monkeypatch.setattr(
+        pseudo_cl, "mode_coupling", lambda *a, **k: calls.append(1) or original(*a, **k)
+    )
     mask = skies.beyond(23, 32)
     with no_compute():
         lazy = [lildask.power_spectrum(realisation(seed), mask=mask) for seed in range(3)]
@@ -147,6 +149,11 @@ def test_a_split_fit_gives_its_beam_its_noise_and_no_residual_foreground():
     assert found["fwhm"] == pytest.approx(120, rel=0.01)
     np.testing.assert_allclose(found["cl"], found["true"], rtol=0.04)
     assert (np.abs(found["residual"]) < 0.3 * found["noise"]).all()
+    for part in ("sum", "difference"):
+        del fit[f"cmb_half_{part}"].attrs["fwhm_arcmin"]
+    measured = lildask.fit_spectra(fit, truth=sky, bin_width=21)
+    assert (found.attrs["beam"], measured.attrs["beam"]) == ("120 arcmin", "measured")
+    np.testing.assert_allclose(measured["cl"], found["cl"], rtol=0.02)
     plain = lildask.fit_spectra(fit, bin_width=21).compute()
     np.testing.assert_allclose(
         plain["noise"], (fit["cmb_sigma"] ** 2).mean() * hp.nside2pixarea(32), rtol=0.15
@@ -154,7 +161,7 @@ def test_a_split_fit_gives_its_beam_its_noise_and_no_residual_foreground():
 
 
 def test_the_residual_is_the_spectrum_of_what_was_left_in_and_a_tiny_beam_is_not_measured():
-    sky, left = cmb_only(5), 0.2 * realisation(9)
+    sky, left = cmb_only(0), 0.2 * realisation(9)
     for name in ("signal", "split_signal"):
         sky[name] += left
     found = lildask.fit_spectra(fit_cmb(sky), truth=sky, bin_width=21, bin_weights="flat").compute()
@@ -173,7 +180,12 @@ def test_the_residual_is_the_spectrum_of_what_was_left_in_and_a_tiny_beam_is_not
         ({"beam": np.ones(10)}, "up to ℓ = 64"),
         ({"bin_weights": "log"}, "Unknown bin_weights"),
         ({"purify": True}, "needs Q and U"),
-        ({"second": np.zeros((2, 12288))}, "two of a kind"),
+        ({"beam": np.arange(96) < 40}, "nothing from ℓ = 40"),
+        ({"beam": np.full(96, 1e30)}, r"b_ℓ is 1e\+30"),
+        ({"beam": "170 deg", "lmax": 60}, "Set `lmax` below"),
+        ({"beam": 5}, "unit"),
+        ({"beam": ("1 deg", "2 deg")}, "two beams, and there is one map"),
+        ({"beam": np.ones((4, 96))}, "healpy's columns"),
     ],
 )
 def test_a_spectrum_that_cannot_be_had_is_refused(options, message):

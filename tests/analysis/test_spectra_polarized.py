@@ -85,7 +85,7 @@ def test_the_mean_is_the_windows_and_the_scatter_is_the_error(smooth_mask, purif
         for k in range(5)
     ]
     np.testing.assert_allclose(stated[0]["cl"], found[0], rtol=1e-4, atol=1e-24)
-    mean = np.tensordot(stated[0]["window"].values[..., :65], [EE, bb, 0 * EE])
+    mean = np.tensordot(stated[0]["window"].values[..., :65], [EE, bb, 0 * EE, 0 * EE][: 3 + cross])
     scatter = found.std(axis=0, ddof=1)
     allowed = 3.5 * scatter / np.sqrt(len(maps))
     allowed[1, 0] += purify * 1e-3 * mean[0, 0]  # pixels leave this much E in the first bin
