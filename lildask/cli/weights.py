@@ -4,13 +4,14 @@ from typing import Annotated
 
 import typer
 
-from lildask.cli import common
-from lildask.cli.common import Cores, Instrument, Overwrite, Scheduler, SchedulerFile, Zarr
+from lildask.cli.common import Instrument, Job, Zarr, command
 from lildask.cli.operands import SubtractCib
 from lildask.errors import unknown
 
 
+@command()
 def apply_weights(
+    job: Job,
     fit: Annotated[str, typer.Argument(help="The fit's store.")],
     inputs: Annotated[
         list[str],
@@ -26,10 +27,6 @@ def apply_weights(
     ] = "signal",
     instrument: Instrument = None,
     subtract_cib: SubtractCib = None,
-    overwrite: Overwrite = False,
-    scheduler: Scheduler = None,
-    scheduler_file: SchedulerFile = None,
-    cores: Cores = None,
 ) -> None:
     """Pass other maps of the same channels through the linear weights that a fit found."""
     import lildask
@@ -38,8 +35,7 @@ def apply_weights(
     from lildask.separation import weights
 
     fitted = lildask.open_fit(fit)
-    like = {"stokes": "QU" if "stokes" in fitted.dims else "I", "nside": fitted.attrs["nside"]}
-    like |= {"model": fitted.attrs["model"], "for_fit": {}}
+    like = weights.like_fit(fitted)
     maps, _ = open_inputs(inputs, instrument=instrument, subtract_cib=subtract_cib, **like)
     if not is_store(to[0]):
         like |= {"instrument": instrument, "subtract_cib": False}
@@ -48,6 +44,5 @@ def apply_weights(
     if variable not in skies:
         raise unknown("variable", variable, (name for name in skies if name != "variance"))
     planned = weights.apply_weights(fitted, maps, to=other.assign(signal=other[variable]))
-    location = common.destination(zarr, planned, overwrite)
-    with common.cluster(scheduler, scheduler_file, cores) as cluster:
-        common.write(cluster, "Weighting", planned, location, overwrite)
+    job.reads(fitted, maps, other)
+    job.write("Weighting", planned, zarr)

@@ -105,12 +105,13 @@ class ArrayFitter:
         """
         block = {patches.FAINT_NAME: np.zeros(variance.shape[-1], dtype=np.uint8), **found}
         block |= self._block(variance, variance, covariance)
-        weights, results = weights_in(self.plan.problem, self.plan.rows, block), []
-        for sky in map(self._used, to):
-            amplitudes, residual = weights.applied_to(sky, with_residual=True)
-            components = by_component(self.plan.rows["amplitudes"], amplitudes[0])
-            results.append(components | {"residual": residual.reshape(sky.shape)})
-        return results
+        weights = weights_in(self.plan.problem, self.plan.rows, block)
+        skies = np.array([self._used(sky) for sky in to], dtype=np.float32)
+        amplitudes, residuals = weights.applied_to(skies, with_residual=True)
+        return [
+            by_component(self.plan.rows["amplitudes"], own) | {"residual": residual}
+            for own, residual in zip(amplitudes, residuals.reshape(skies.shape), strict=True)
+        ]
 
     def _used(self, sky: Array) -> Array:
         return sky if len(self.channels) == sky.shape[-2] else sky.take(self.channels, axis=-2)

@@ -1,9 +1,13 @@
 import healpy as hp
 import numpy as np
 import pytest
+import xarray as xr
 
 import lildask
 from lildask import LildaskError, apply_weights
+from lildask.physics.instruments import instrument_bands
+from lildask.schema.noise import observed_at
+from lildask.separation import weights
 from tests.support import dense_fit
 from tests.support.dense_fit import Sky
 
@@ -123,3 +127,53 @@ def test_maps_that_do_not_belong_are_refused(sky, fitted):
             apply_weights(fit, maps, to=to)
     with pytest.raises(LildaskError, match="degraded fit has no weights"):
         apply_weights(fitted.assign_attrs(degraded_from=32), sky, to=sky)
+
+
+METHODS = [{}, {"index_nside": 2}, {"method": "paper"}, {"method": "multiscale"}]
+
+
+@pytest.mark.parametrize("settings", METHODS, ids=str)
+def test_maps_of_the_same_channels_that_were_not_the_fitted_ones_are_refused(settings, no_compute):
+    sky, other = (lildask.simulate(8, seed=seed, beams=True).compute() for seed in (1, 2))
+    fit = lildask.fit(sky, **settings).compute()
+    noisier, holed = sky.copy(deep=True), sky.copy(deep=True)
+    noisier["variance"][4] *= 9
+    holed["signal"][5, 100:200] = np.nan
+    for maps in (other, sky.assign(signal=sky["true_foreground"]), noisier, holed):
+        with no_compute():
+            lazy = apply_weights(fit, maps, to=sky)
+        with pytest.raises(LildaskError, match="not those that were fitted"):
+            lazy["cmb"].compute()
+    assert apply_weights(fit, sky, to=other)["cmb"].notnull().all()
+
+
+@pytest.mark.parametrize(
+    ("stokes", "settings"),
+    [("I", {"engine": "numpy"}), ("QU", {"model": "dust-sync"}), ("I", {"method": "multiscale"})],
+    ids=str,
+)
+def test_a_stack_gives_what_each_of_its_realizations_does(stokes, settings, monkeypatch):
+    skies = [lildask.simulate(8, seed=k, stokes=stokes, beams=True).compute() for k in range(3)]
+    fit = lildask.fit(skies[0], **settings).compute()
+    each = [apply_weights(fit, skies[0], to=sky) for sky in skies]
+    stack = xr.concat([sky["signal"] for sky in skies], "realization")
+    stack = stack.assign_coords(realization=[7, 8, 9]).transpose(..., "realization")
+    monkeypatch.setattr(weights, "_LARGEST_CHUNK", 48)
+    for to in (stack, (1e6 * stack).assign_attrs(units="uK_CMB")):
+        found = apply_weights(fit, skies[0], to=to)
+        assert found["cmb"].dims == ("realization", *fit["cmb"].dims)
+        assert list(found["realization"].values) == [7, 8, 9]
+        np.testing.assert_allclose(found["cmb"], [own["cmb"] for own in each], 1e-5, atol=2e-8)
+
+
+def test_only_the_fits_channels_are_needed_and_each_at_its_own_nside():
+    sky = lildask.simulate(8, seed=1, bands=instrument_bands("planck")).compute()
+    assert sky.sizes["channel"] == 9
+    coarse = list(hp.ud_grade(sky["signal"].values[:3], 4, order_in="NESTED"))
+    sky["signal"][:3] = np.repeat(coarse, 4, axis=1)
+    maps = observed_at(sky, [4] * 3 + [8] * 6)
+    fit, signal = lildask.fit(maps).compute(), sky["signal"].values
+    for to in (signal, signal[:7], [*coarse, *signal[3:7]], [*coarse, *signal[3:]]):
+        np.testing.assert_allclose(apply_weights(fit, maps, to=to)["cmb"], fit["cmb"], atol=1e-7)
+    with pytest.raises(LildaskError, match="nside 4, where the fit has 8"):
+        apply_weights(fit, maps, to=[*coarse, coarse[0], *signal[4:7]])
