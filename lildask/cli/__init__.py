@@ -4,6 +4,7 @@ import atexit
 import gc
 import io
 import os
+import signal
 import sys
 import warnings
 from typing import Annotated, Any
@@ -11,8 +12,19 @@ from typing import Annotated, Any
 import typer
 
 from lildask._version import __version__
-from lildask.cli import demo, files, fit, forecast, judge, resolution, simulate, spectra, weights
-from lildask.cli.common import complain, say
+from lildask.cli import (
+    demo,
+    files,
+    fit,
+    forecast,
+    judge,
+    masks,
+    resolution,
+    simulate,
+    spectra,
+    weights,
+)
+from lildask.cli.common import Terminated, complain, say
 from lildask.errors import LildaskError, LildaskWarning
 
 app = typer.Typer(
@@ -30,7 +42,7 @@ for _command in (
     forecast.forecast,
     resolution.rebeam,
     resolution.degrade,
-    spectra.mask,
+    masks.mask,
     spectra.spectrum,
     judge.compare,
     judge.report,
@@ -63,6 +75,12 @@ def _show_warning(message: Warning | str, category: type[Warning], *where: Any) 
         complain(f"{category.__name__}: {message}")
 
 
+def _terminate(number: int, frame: object) -> None:
+    """Stop as for Ctrl-C, so that locks are released. A pod's first process would ignore it."""
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a second must not cut the clean-up short
+    raise Terminated
+
+
 def main() -> None:
     """A user's mistake is a short message and exit status 2."""
     warnings.showwarning = _show_warning  # type: ignore[assignment]
@@ -75,6 +93,7 @@ def main() -> None:
     # Imports and graphs make millions of objects that live on: frequent collection is waste.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    signal.signal(signal.SIGTERM, _terminate)
     try:
         app(prog_name="lildask")
     except LildaskError as error:

@@ -32,6 +32,10 @@ _PICTURE_FORMATS = ("png", "pdf", "svg")
 _OWN_PAGE = b"<title>lildask: "
 
 
+class Terminated(KeyboardInterrupt):
+    """SIGTERM has come, as from a batch system or Kubernetes."""
+
+
 class Writes(Enum):
     """What an option names. As an annotation, it puts the option under the guard."""
 
@@ -120,12 +124,12 @@ def cluster(scheduler: str | None, scheduler_file: Path | None, cores: int | Non
             OUTPUT, scheduler=scheduler, scheduler_file=scheduler_file, cores=cores
         ) as joined:
             yield joined
-    except KeyboardInterrupt:
-        ERRORS.print(
+    except KeyboardInterrupt as stop:
+        complain(
             "Interrupted. Nothing unfinished is marked complete; "
             "a fit or a forecast goes on with --resume."
         )
-        raise typer.Exit(130) from None
+        raise typer.Exit(143 if isinstance(stop, Terminated) else 130) from None
 
 
 def destination(target: str, dataset: Any, overwrite: bool, resume: bool = False) -> Any:

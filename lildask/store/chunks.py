@@ -8,7 +8,7 @@ Blosc frame and its checksum, in a file of a known name.
 import hashlib
 import itertools
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
@@ -24,7 +24,7 @@ from lildask._version import __version__
 from lildask.compute.workers import reuse_freed_memory
 from lildask.errors import LildaskError
 from lildask.flags import Flag
-from lildask.store.location import Location
+from lildask.store.location import Listing, Location
 from lildask.store.root import ROOT, STORE_ATTRS, Edition
 
 Index = tuple[int, ...]
@@ -116,7 +116,7 @@ class ChunkFiles:
     def key(self, index: Index) -> str:
         return "/".join((self.name, "c", *map(str, index)))
 
-    def missing(self, listing: Mapping[str, tuple[int, Any]]) -> list[Index]:
+    def missing(self, listing: Listing) -> list[Index]:
         """The chunks without a file. A file is written whole or not at all."""
         return [index for index in self.indices() if not listing.get(self.key(index), (0,))[0]]
 
@@ -196,6 +196,7 @@ def damaged(location: Location, fault: str) -> LildaskError:
     return LildaskError(
         f"{location} is damaged: {fault}. Copy it again, or repeat the run that wrote it, "
         "with --resume for a fit or a forecast (in Python, resume=True)."
+        + (" In a bucket, delete the damaged file first." if location.is_in_bucket else "")
     )
 
 
@@ -222,8 +223,10 @@ class Layout:
         # As data, coordinates are chunked like the rest.
         others = [name for name in dataset.coords if name not in dataset.indexes]
         plain = dataset.reset_coords(others)
-        plain = _by_patch(plain) if axis == "pix" else _by_realization(plain)
-        variables = {str(name): _storable(str(name), own) for name, own in plain.variables.items()}
+        chunked = _by_patch(plain) if axis == "pix" else _by_realization(plain)
+        variables = {str(k): _storable(str(k), own) for k, own in chunked.variables.items()}
+        # Chunking renames arrays, and a realization is one chunk however they came.
+        fingerprint = _fingerprint(chunked if axis == "pix" else plain)
         attrs = {k: v for k, v in dataset.attrs.items() if k not in ("sources", *STORE_ATTRS)}
         attrs |= {"coordinates": " ".join(map(str, others))} if others else {}
         attrs |= {
@@ -231,7 +234,7 @@ class Layout:
             "lildask_version": __version__,
             "variables": list(variables),
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
-            "fingerprint": _fingerprint(variables, attrs, axis),
+            "fingerprint": fingerprint,
             "complete": False,
         }
         layout = cls(axis, variables, as_json(attrs))
@@ -306,25 +309,28 @@ def _storable(name: str, variable: xr.Variable) -> xr.Variable:
     return xr.Variable(variable.dims, data, variable.attrs, fastpath=True)
 
 
-def _fingerprint(variables: Mapping[str, xr.Variable], attrs: Mapping[str, Any], axis: str) -> str:
+def _fingerprint(dataset: xr.Dataset) -> str:
     """The same for two Datasets only if each chunk that both have is the same."""
-    if axis == REALIZATION and "identity" in attrs:
-        numbers = variables[axis].values.tolist() if axis in variables else []
-        # A selection of realizations puts others in the first chunks.
-        selection = None if numbers == list(range(len(numbers))) else numbers
-        parts: Any = attrs["identity"], sorted(variables), selection
-    else:
-        # A dask array's name is a hash of all that goes into it: files, settings and operations.
-        parts = sorted(
-            (name, own.data.name if isinstance(own.data, da.Array) else _digest(own.values))
-            for name, own in variables.items()
-        )
+    parts = sorted(
+        (str(name), own.dims, _content_token(name, own, dataset.sizes.get(REALIZATION)))
+        for name, own in dataset.variables.items()
+    )
+    if "identity" in dataset.attrs:
+        parts = [(name, dims, dataset.attrs["identity"]) for name, dims, _ in parts]
     return hashlib.sha256(repr((parts, __version__, schema.FORMAT_VERSION)).encode()).hexdigest()
 
 
-def _digest(values: Any) -> str:
-    content = repr(values.tolist()).encode() if values.dtype.hasobject else values.tobytes()
-    return hashlib.sha256(content).hexdigest()
+def _content_token(name: Hashable, variable: xr.Variable, count: int | None) -> str:
+    """What changes whenever the values do, but not when realizations are added at the end."""
+    if isinstance(variable.data, da.Array):
+        # Its name is a hash of all that goes into it: files, settings and operations. That of
+        # an array which can grow ends in its count.
+        return variable.data.name.removesuffix(f"-of-{count}")
+    values = variable.values
+    if name == REALIZATION and np.array_equal(values, np.arange(values.size)):
+        return "in order"
+    content = repr(values.tolist()).encode() if values.dtype.kind in "OTUS" else values.tobytes()
+    return f"{values.shape} {values.dtype.kind} {hashlib.sha256(content).hexdigest()}"
 
 
 def _fill(variable: xr.Variable) -> Any:

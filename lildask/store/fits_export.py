@@ -1,5 +1,6 @@
 """Write HEALPix FITS files. Each chunk goes straight from its worker to its place in the file."""
 
+import itertools
 import json
 import re
 import unicodedata
@@ -17,7 +18,7 @@ import xarray as xr
 
 from lildask import schema
 from lildask._version import __version__
-from lildask.compute import blocks
+from lildask.compute import blocks, workers
 from lildask.errors import LildaskError
 from lildask.formats.fits import BLOCK, FitsTable, next_table, read_rows
 from lildask.schema.noise import histories_of
@@ -37,6 +38,7 @@ _FORMS = {
 # The table after a channel's map, with its band and the history of its noise as JSON.
 _RECORD = "LILDASK"
 _PIECES_AT_ONCE = 12
+_COVARIANCE_DIMS = ("parameter", "other_parameter", "pix")
 
 
 @dataclass(frozen=True)
@@ -79,13 +81,21 @@ def export(
         The files. Behind a URL they are strings.
     """
     place = Location.of(folder, storage_options)
-    files = write_fits(plan_files(dataset), dataset, place, overwrite=overwrite, run=dask.compute)
+    planned = plan_files(dataset)
+    with workers.guarded(dataset):
+        files = write_fits(planned, dataset, place, overwrite=overwrite, run=dask.compute)
     return [file.local or file.address for file in files]
 
 
 def plan_files(dataset: xr.Dataset, polarization: xr.Dataset | None = None) -> list[FitsMap]:
     """`polarization` fills the Q and U columns of the same channels' files."""
     schema.require_kind(dataset, "maps, fit or mask", ())
+    if "pix" not in dataset.dims:
+        raise LildaskError(
+            f"FITS files hold maps, and this {dataset.attrs.get('kind', 'Dataset')} has no pixels. "
+            "Export takes a fit, a mask or maps to a folder, and spectra to a .sacc file. "
+            "For anything else, use xarray's to_netcdf."
+        )
     if "signal" in dataset:
         if "stokes" in dataset.coords and "stokes" not in dataset.dims:
             raise LildaskError("Export Q and U together: alone, one would be taken for intensity.")
@@ -103,6 +113,8 @@ def plan_files(dataset: xr.Dataset, polarization: xr.Dataset | None = None) -> l
         for name, array in dataset.items()
         if "pix" in array.dims and set(array.dims) <= {"stokes", "pix"}
     ]
+    if "covariance" in dataset and dataset["covariance"].dims == _COVARIANCE_DIMS:
+        files.append(_covariance_file(dataset))
     if "signal" in dataset:
         parts = [dataset] if polarization is None else [dataset, polarization]
         halves = (None, 0, 1) if "split_signal" in dataset else (None,)
@@ -124,13 +136,33 @@ def _map_file(name: str, array: xr.DataArray, cards: dict[str, Any]) -> FitsMap:
         columns = {f"{stokes}_STOKES": (values, unit) for stokes, values in pairs}
         cards |= {"POLAR": True, "POLCCONV": "COSMO"}
     else:
-        columns = {re.sub(r"\W", "_", _ascii(name), flags=re.ASCII).upper(): (array.data, unit)}
+        columns = {_column_name(name): (array.data, unit)}
     if "flag_meanings" in array.attrs:
         bits = zip(array.attrs["flag_masks"], array.attrs["flag_meanings"].split(), strict=True)
         cards |= {f"FLAG{bit}": meaning for bit, meaning in bits}
     if array.attrs.get("role") == "labels" and array.dtype in (np.int32, np.int64):
         cards["TNULL1"] = NO_LABEL
     return FitsMap(re.sub(r'[<>:"|?*/\\]', "_", f"{name}.fits"), columns, cards)
+
+
+def _covariance_file(fit: xr.Dataset) -> FitsMap:
+    """A column for each pair of parameters, once."""
+    covariance, columns = fit["covariance"], {}
+    rows, others = (list(map(str, covariance[dim].values)) for dim in _COVARIANCE_DIMS[:2])
+    for (i, first), (j, second) in itertools.product(enumerate(rows), enumerate(others)):
+        if _column_name(f"COV_{second}__{first}") not in columns:
+            unit = " ".join(f"({_parameter_unit(fit, name)})" for name in (first, second))
+            columns[_column_name(f"COV_{first}__{second}")] = covariance.data[i, j], unit
+    return FitsMap("covariance.fits", columns, {"COMMENT": covariance.attrs.get("long_name", "")})
+
+
+def _parameter_unit(fit: xr.Dataset, name: str) -> str:
+    variable = name if name in fit else re.sub("_[QU]$", "", name)
+    return fit[variable].attrs.get("units", "?") if variable in fit else "?"
+
+
+def _column_name(name: str) -> str:
+    return re.sub(r"\W", "_", _ascii(name), flags=re.ASCII).upper()
 
 
 def _beam_cards(dataset: xr.Dataset, name: str) -> dict[str, Any]:

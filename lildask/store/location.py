@@ -197,8 +197,10 @@ class Location:
         options["config_kwargs"] = connections | configured.get("config_kwargs", {})
         # With more, s3fs asks for the size of each file before it reads it.
         options["max_concurrency"] = configured.get("max_concurrency", 1)
-        if "anon" not in configured and _has_no_keys(fsspec.filesystem("s3", **options)):
-            options["anon"] = True
+        if "anon" not in configured:
+            s3, path = fsspec.url_to_fs(self.address, **options)
+            if _has_no_keys(s3, path.partition("/")[0]):
+                options["anon"] = True
         return options
 
     def each(self, request: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
@@ -281,7 +283,7 @@ class Location:
             return
         files, root = self.file_system()
         path = _join(root, name)
-        if self.is_in_bucket and isinstance(parts, Sequence):
+        if self.protocol == "memory" or (self.is_in_bucket and isinstance(parts, Sequence)):
             files.pipe_file(path, b"".join(parts))
         elif self.is_in_bucket or type(files).mv is fsspec.AbstractFileSystem.mv:
             _upload(files, path, parts)
@@ -415,7 +417,7 @@ def _upload(files: Any, path: str, parts: Iterable[bytes]) -> None:
     except BaseException:
         with suppress(Exception):
             stream.discard()
-        stream.closed = True  # or collecting it would send what it has
+            stream.closed = True  # or collecting it would send what it has
         raise
     stream.commit()
 
@@ -434,12 +436,12 @@ def _write_and_rename(files: Any, path: str, parts: Iterable[bytes]) -> None:
 
 
 @lru_cache(maxsize=16)
-def _has_no_keys(s3: Any) -> bool:
+def _has_no_keys(s3: Any, bucket: str) -> bool:
     """Signing a link looks for keys wherever a request would, and sends nothing to the bucket."""
     from botocore.exceptions import NoCredentialsError
 
     try:
-        s3.url("bucket/key")
+        s3.url(f"{bucket}/key")
     except NoCredentialsError:
         return True
     return False

@@ -1,17 +1,20 @@
 """One writer at a time, in such a way that a killed run blocks no other."""
 
+import errno
+import fcntl
 import json
 import os
+import re
 import socket
 import threading
 import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import filelock
 import psutil
 
 from lildask.errors import LildaskError
@@ -24,113 +27,144 @@ _RELEASED = b"{}"
 
 
 def is_lock(name: str) -> bool:
-    return name.startswith(_PREFIX)
+    """Whether a file inside a store is a lock, or a draft of one."""
+    return name.lstrip(".").startswith(_PREFIX.lstrip("."))
 
 
 @contextmanager
-def locked(location: Location) -> Iterator[None]:
-    with _file_lock(location) if location.local else _object_lock(location):
+def locked(store: Location) -> Iterator[None]:
+    """Hold the right to write `store`, or refuse at once."""
+    with ExitStack() as held:
+        with store.explaining("write"):
+            if store.local is None:
+                held.enter_context(_Beacons(store, store, _PREFIX).held())
+            elif not held.enter_context(_flock(store)):
+                # Beside the store, which is renamed when it is replaced.
+                folder = Location(str(store.local.parent))
+                held.enter_context(_Beacons(store, folder, f".{store.name}.lock-").held())
         yield
 
 
-def _busy(location: Location, holder: str = "") -> LildaskError:
-    return LildaskError(f"Another run{holder} is writing {location}. Wait for it, or stop it.")
+def _busy(store: Location, holder: str = "") -> LildaskError:
+    return LildaskError(f"Another run{holder} is writing {store}. Wait for it, or stop it.")
 
 
 @contextmanager
-def _file_lock(location: Location) -> Iterator[None]:
-    """The system drops the lock when its process dies."""
-    assert location.local
-    path = location.local.with_name(f".{location.local.name}.lock")
-    lock = filelock.FileLock(path, blocking=False)
-    with location.explaining("write"):
-        path.parent.mkdir(parents=True, exist_ok=True)
+def _flock(store: Location) -> Iterator[bool]:
+    """The system's lock, which it drops when a process dies. False where there is none."""
+    path = Path(store.address).with_name(f".{store.name}.lock")
+    store.make_parent()
+    with path.open("ab") as file:
         try:
-            lock.acquire()
-        except filelock.Timeout:
-            raise _busy(location) from None
-    try:
-        yield
-    finally:
-        with suppress(OSError):
-            path.unlink()
-        lock.release()
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            has_flock = True
+        except OSError as error:
+            if error.errno in (errno.EAGAIN, errno.EACCES):
+                raise _busy(store) from None
+            has_flock = False  # each file system has an errno of its own for this
+        # A run that was just ending may have deleted the file, and a third made it anew.
+        is_still_there = path.exists() and os.path.samestat(path.stat(), os.fstat(file.fileno()))
+        if has_flock and not is_still_there:
+            raise _busy(store)
+        try:
+            yield has_flock
+        finally:
+            with suppress(OSError):
+                path.unlink()
 
 
-@contextmanager
-def _object_lock(location: Location) -> Iterator[None]:
-    """A numbered object in the store, made by a conditional write, and rewritten while it is held.
+@dataclass(frozen=True)
+class _Beacons:
+    """A lock as a numbered file in `folder`, made only if it is new, and rewritten while held.
 
     A dead writer's lock is passed by taking the next number, which again only one run can do.
     """
-    holder = {"host": socket.gethostname(), "system": _system(), "process": os.getpid()}
-    holder["started"] = psutil.Process().create_time()
 
-    def sign() -> bytes:
-        return json.dumps(holder | {"beat": uuid.uuid4().hex}).encode()
+    store: Location
+    folder: Location
+    prefix: str
 
-    def beat() -> None:
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        self.folder.make_folder()
+        dead = self._dead()
+        numbers = (int(own.removeprefix(self.prefix)) for own in dead)
+        name = f"{self.prefix}{max(numbers, default=0) + 1}"
+        if not self.folder.create(name, _sign_of_life()):
+            raise _busy(self.store)
+        done = threading.Event()
+        heart = threading.Thread(target=self._beat, args=(name, done), daemon=True)
+        heart.start()
+        passed: list[str] = []
+        try:
+            # Numbers start again once a run has cleared up, so another may hold a lower one.
+            if any(dead.get(own) != text for own, text in self._present(but=name).items()):
+                raise _busy(self.store)
+            passed = list(dead)
+            yield
+        finally:
+            done.set()
+            heart.join()
+            self._release([*passed, name])
+
+    def _beat(self, name: str, done: threading.Event) -> None:
         while not done.wait(HEARTBEAT):
             with suppress(Exception):  # the run's own writes will report a failure of the storage
-                location.write(name, [sign()])
+                self.folder.write(name, [_sign_of_life()])
 
-    with location.explaining("write"):
-        location.make_folder()
-        dead = _dead_locks(location)
-        numbers = (int(own.removeprefix(_PREFIX)) for own in dead)
-        name = f"{_PREFIX}{max(numbers, default=0) + 1}"
-        if not location.create(name, sign()):
-            raise _busy(location)
-    done, heart = threading.Event(), threading.Thread(target=beat, daemon=True)
-    heart.start()
-    passed: list[str] = []
+    def _release(self, names: list[str]) -> None:
+        with suppress(Exception):  # a lock that is left behind falls silent
+            try:
+                self.folder.remove(names)
+            except (OSError, LildaskError):
+                for name in names:
+                    self.folder.write(name, [_RELEASED])
+
+    def _present(self, but: str = "") -> dict[str, bytes]:
+        pattern = re.compile(rf"{re.escape(self.prefix)}\d+")
+        names = (name for name in self.folder.names() if pattern.fullmatch(name) and name != but)
+        return {name: text for name in names if (text := self.folder.read(name)) is not None}
+
+    def _dead(self) -> dict[str, bytes]:
+        """The locks that are there, once all are known to be dead. No two clocks are compared."""
+        locks, deadline = self._present(), time.monotonic() + SILENCE
+        for name, text in locks.items():
+            holder = _holder(text)
+            while text != _RELEASED and (is_alive := _is_alive(holder)) is not False:
+                now = self.folder.read(name)
+                if now in (None, _RELEASED):
+                    return self._dead()
+                if is_alive or now != text:
+                    who = f", process {holder['process']} on {holder['host']}," if holder else ""
+                    raise _busy(self.store, who)
+                if time.monotonic() > deadline:
+                    break
+                time.sleep(HEARTBEAT / 6)
+        return locks
+
+
+def _sign_of_life() -> bytes:
+    holder = {
+        "host": socket.gethostname(),
+        "system": _system(),
+        "process": os.getpid(),
+        "started": psutil.Process().create_time(),
+        "beat": uuid.uuid4().hex,
+    }
+    return json.dumps(holder).encode()
+
+
+def _holder(text: bytes) -> dict[str, Any]:
+    """Nothing for a lock whose file is made but not yet written."""
     try:
-        with location.explaining("write"):
-            # Numbers start again once a run has cleared up, so another may hold a lower one.
-            if any(dead.get(own) != text for own, text in _locks(location).items() if own != name):
-                raise _busy(location)
-        passed = list(dead)
-        yield
-    finally:
-        done.set()
-        heart.join()
-        _release(location, [*passed, name])
-
-
-def _release(location: Location, names: list[str]) -> None:
-    with suppress(Exception):  # a lock that is left behind falls silent
-        try:
-            location.remove(names)
-        except (OSError, LildaskError):
-            for name in names:
-                location.write(name, [_RELEASED])
-
-
-def _locks(location: Location) -> dict[str, bytes]:
-    names = (name for name in location.names() if is_lock(name))
-    return {name: text for name in names if (text := location.read(name)) is not None}
-
-
-def _dead_locks(location: Location) -> dict[str, bytes]:
-    """The locks that are there, once all are known to be dead. No two clocks are compared."""
-    locks, deadline = _locks(location), time.monotonic() + SILENCE
-    for name, text in locks.items():
-        holder = json.loads(text)
-        while holder and (is_alive := _is_alive(holder)) is not False:
-            now = location.read(name)
-            if now in (None, _RELEASED):
-                return _dead_locks(location)
-            if is_alive or now != text:
-                raise _busy(location, f", process {holder['process']} on {holder['host']},")
-            if time.monotonic() > deadline:
-                break
-            time.sleep(HEARTBEAT / 6)
-    return locks
+        return dict(json.loads(text))
+    except ValueError:
+        return {}
 
 
 def _is_alive(holder: dict[str, Any]) -> bool | None:
     """None for a process of another machine or container."""
-    if holder["system"] is None or holder["system"] != _system():
+    if holder.get("system") is None or holder["system"] != _system():
         return None
     try:
         process = psutil.Process(holder["process"])

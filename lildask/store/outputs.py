@@ -3,6 +3,7 @@
 An input is never replaced, and nothing else is without `overwrite`.
 """
 
+import operator
 import os
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
@@ -12,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from lildask.errors import LildaskError
-from lildask.store.location import DRAFT, Location, PathLike
+from lildask.store.location import DRAFT, Location, PathLike, draft_name
 from lildask.store.locks import is_lock, locked
 from lildask.store.read import RESUMABLE, holds_store, staging_for
 from lildask.store.root import ROOT, check_format, read_attrs
@@ -99,10 +100,6 @@ def _is_an_input(output: Location, source: Location) -> LildaskError:
     )
 
 
-def _file_in_the_way(store: Location) -> LildaskError:
-    return LildaskError(f"{store} is a file, not a lildask store, and is never replaced.")
-
-
 def _folder_in_the_way(file: Location) -> LildaskError:
     return LildaskError(f"{file} is a folder. Give the name of a file.")
 
@@ -113,15 +110,16 @@ class Destination:
 
     final: Location
     work: Location
-    earlier: dict[str, Any] | None  # the attributes of the run to resume
+    resumes: bool = False
+    #: Whether `work` holds an old store, which must be emptied first.
+    is_occupied: bool = False
 
     def publish(self) -> None:
         if self.work == self.final:
             return
         assert self.final.local and self.work.local
-        old = Path(f"{self.final.address}.lildask-old")
+        old = Path(draft_name(self.final.address))
         if self.final.local.exists():
-            shutil.rmtree(old, ignore_errors=True)
             self.final.local.rename(old)
         self.work.local.rename(self.final.local)
         shutil.rmtree(old, ignore_errors=True)
@@ -133,20 +131,10 @@ def check_destination(
     """Refuse what must not be written. Returns the attributes of the store that is there."""
     check_spares(final, sources)
     _check_writable(final)
-    if final.local and final.local.is_file():
-        raise _file_in_the_way(final)
     attrs = read_attrs(final)
     if attrs is None:
-        if not _is_empty(final):
-            raise LildaskError(
-                f"{final} exists and is not a lildask store, so it is never replaced. "
-                "Choose another path."
-            )
-        if not final.local:
-            with final.explaining("write"):
-                if final.stat():
-                    raise _file_in_the_way(final)
-                final.check_bucket()
+        with final.explaining("read"):
+            _check_vacant(final)
         return None
     if not (overwrite or resume):
         unfinished = not attrs["complete"] and attrs.get("kind") in RESUMABLE
@@ -172,26 +160,28 @@ def claim(
         check_destination(final, sources, overwrite=False, resume=True)
     with locked(final):
         attrs = check_destination(final, sources, overwrite=overwrite, resume=resume)
+        goes_on = bool(resume and attrs and not (overwrite and attrs["complete"]))
         if final.local is None:
             # A store without a fingerprint was being cleared, and may hold chunks of the old run.
-            goes_on = attrs and resume and not (overwrite and attrs["complete"])
-            goes_on = goes_on and attrs and attrs.get("fingerprint")
-            if attrs and not goes_on:
+            if goes_on and attrs and attrs.get("fingerprint"):
+                yield Destination(final, final, resumes=True)
+                return
+            if attrs and not overwrite:
                 check_destination(final, sources, overwrite=True, resume=True)
-            yield Destination(final, final, attrs if goes_on else None)
+            yield Destination(final, final, is_occupied=attrs is not None)
             return
         staging = staging_for(final)
         staged = check_destination(staging, sources, overwrite=True, resume=True)
         if resume and staged:
             if attrs:
                 check_destination(final, sources, overwrite=True, resume=True)
-            yield Destination(final, staging, staged)
-        elif resume and attrs and not (overwrite and attrs["complete"]):
-            yield Destination(final, final, attrs)
+            yield Destination(final, staging, resumes=True)
+        elif goes_on:
+            yield Destination(final, final, resumes=True)
         else:
             with staging.explaining("clear"):
                 _discard(staging)
-            yield Destination(final, staging if attrs else final, None)
+            yield Destination(final, staging if attrs else final)
 
 
 def _discard(location: Location) -> None:
@@ -201,12 +191,17 @@ def _discard(location: Location) -> None:
         shutil.rmtree(location.local)
 
 
-def _is_empty(location: Location) -> bool:
-    with location.explaining("read"):
-        if location.local:
-            names = (p.name for p in location.local.iterdir()) if location.local.exists() else ()
-            return all(name.endswith(_LITTER) for name in names)
-        return all(map(is_lock, location.listing()))
+def _check_vacant(store: Location) -> None:
+    names = store.names()
+    if not all(name.endswith(_LITTER) or is_lock(name) for name in names):
+        raise LildaskError(
+            f"{store} exists and is not a lildask store, so it is never replaced. "
+            "Choose another path."
+        )
+    if not names:
+        found, _ = store.each(operator.call, (store.stat, store.check_bucket))
+        if found:
+            raise LildaskError(f"{store} is a file, not a lildask store, and is never replaced.")
 
 
 def _foreign_files(location: Location) -> list[str]:

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import re
+import uuid
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -18,7 +19,7 @@ from lildask.compute import blocks
 from lildask.errors import LildaskError, LildaskWarning
 from lildask.schema.patches import with_kept_maps
 from lildask.store.chunks import TEXT, ChunkFiles, damaged
-from lildask.store.location import Location, PathLike
+from lildask.store.location import Listing, Location, PathLike
 from lildask.store.locks import is_lock
 from lildask.store.root import (
     ROOT,
@@ -26,11 +27,13 @@ from lildask.store.root import (
     ZARR_2_ATTRS,
     Edition,
     check_format,
+    consolidated,
     read_attrs,
+    read_metadata,
     read_root,
 )
+from lildask.store.upgrade import upgraded
 
-Listing = Mapping[str, tuple[int, Any]]
 #: The kinds of store whose commands have --resume.
 RESUMABLE = ("fit", "forecast", "measurement")
 _FILE_NAME = re.compile(r"(?i)\.(fits?|fts|npy|toml|txt|csv|dat)(\.gz)?$")
@@ -69,11 +72,9 @@ def open_store(
     kept = {key: value for key, value in attrs.items() if key not in STORE_ATTRS}
     dataset = xr.Dataset(variables, attrs=kept | {"sources": [str(location)]})
     dataset = dataset.set_coords([name for name in variables if name in coordinates])
-    if attrs["format_version"] == 1:  # it stated a beam only on the CMB's truth
-        for name in dataset.data_vars:
-            if str(name).startswith("true_") and "channel" not in dataset[name].dims:
-                dataset[name].attrs.setdefault("fwhm_arcmin", 0.0)
-    return with_kept_maps(schema.with_nside(dataset) if "pix" in dataset.dims else dataset)
+    return with_kept_maps(
+        upgraded(schema.with_nside(dataset) if "pix" in dataset.dims else dataset)
+    )
 
 
 def holds_store(path: PathLike) -> bool:
@@ -104,8 +105,7 @@ def _finished_root(location: Location) -> dict[str, Any]:
     # A Dataset that xarray saved itself says nothing of this.
     if attrs.get("complete", True) is not True:
         cure = (
-            f"Run the same `lildask {attrs['kind']}` with --resume "
-            "(write(..., resume=True) in Python)"
+            "Run the same command with --resume (write(..., resume=True) in Python)"
             if attrs.get("kind") in RESUMABLE
             else "Run the same command with --overwrite"
         )
@@ -123,14 +123,19 @@ def _why_no_store(location: Location, is_zarr: bool) -> str:
         )
     if location.local and read_attrs(staging_for(location)):
         return "is unfinished: it was being replaced. Run the same command with --resume"
-    if location.local and not location.local.exists():
-        return "does not exist"
-    if location.local and location.local.is_file():
-        return "is a file, but a store is a folder. If it is an archive, unpack it"
     with location.explaining("read"):
         if location.read(ROOT) is not None:
             return f"is damaged: its {ROOT} is not a group's metadata. Copy it again"
-    return "is not a store that lildask wrote"
+        if location.is_on_web:
+            return f"has no {ROOT}: the address is wrong, or it is not a store"
+        if location.stat() is not None:
+            if re.search(r"(?i)\.(fits?|fts)(\.gz)?$", location.name):
+                return "is a FITS file, where a store is needed. `lildask ingest` makes one of maps"
+            return "is a file, but a store is a folder. If it is an archive, unpack it"
+        if location.names() or (location.local and location.local.exists()):
+            return "is not a store that lildask wrote"
+        location.check_bucket()
+    return "does not exist"
 
 
 def _variables(location: Location, root: Mapping[str, Any]) -> tuple[dict[str, Any], set[str]]:
@@ -141,8 +146,10 @@ def _variables(location: Location, root: Mapping[str, Any]) -> tuple[dict[str, A
     listing = {key: value for key, value in found.items() if not is_lock(key)}
     newest = max(stamp for _, stamp in listing.values()) if location.local else None
     edition = Edition(location, attrs.get("fingerprint"), newest)
-    state = str(location), sorted(listing.items()) or root
+    state = str(location), sorted(listing.items()), root
     token = hashlib.sha256(repr(state).encode()).hexdigest()[:32]
+    if "fingerprint" not in attrs and not any(stamp for _, stamp in listing.values()):
+        token = uuid.uuid4().hex  # nothing would tell of a change
     foreign = ForeignStore(edition, token)
 
     described = _describe_arrays(location, root, listing) if root["zarr_format"] == 3 else {}
@@ -179,12 +186,9 @@ def _describe_arrays(
     """The metadata of the arrays that lildask wrote, and then of any that others added."""
     written = root["attributes"].get("variables", ())
     present = {key.removesuffix(f"/{ROOT}") for key in listing if key.partition("/")[2] == ROOT}
+    names = dict.fromkeys([*written, *sorted(present or consolidated(root))])
     described = {}
-    for name in dict.fromkeys([*written, *sorted(present or _consolidated(root) or ())]):
-        with location.explaining("read"):
-            text = location.read(f"{name}/{ROOT}")
-        if text is None:
-            continue
+    for name, text in read_metadata(location, root, listing, names).items():
         try:
             fields = json.loads(text)
             if fields["node_type"] == "array":
@@ -192,10 +196,6 @@ def _describe_arrays(
         except (ValueError, KeyError, TypeError):
             raise damaged(location, f"{name}/{ROOT} is not an array's metadata") from None
     return described
-
-
-def _consolidated(root: Mapping[str, Any]) -> Mapping[str, Any] | None:
-    return (root.get("consolidated_metadata") or {}).get("metadata")
 
 
 def _sizes(described: Mapping[str, Any]) -> dict[str, int]:
@@ -233,7 +233,7 @@ def _check_none_lost(
     location: Location, root: Mapping[str, Any], described: Mapping[str, Any]
 ) -> None:
     """An array that was deleted on purpose is gone from the consolidated metadata too."""
-    expected = _consolidated(root) or root["attributes"].get("variables", ())
+    expected = consolidated(root) or root["attributes"].get("variables", ())
     for name in root["attributes"].get("variables", ()):
         if name in expected and name not in described:
             raise damaged(location, f"{name}/{ROOT} is missing")

@@ -1,8 +1,9 @@
 """A store's root file: whose the store is, whether it is finished, and whether it was replaced."""
 
+import hashlib
 import json
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -10,13 +11,14 @@ from typing import Any
 
 from lildask import schema
 from lildask.errors import LildaskError
-from lildask.store.location import Location
+from lildask.store.location import Listing, Location
+from lildask.store.locks import is_lock
 
 ROOT = "zarr.json"
 #: The root's attributes, once another program has saved the store as Zarr 2.
 ZARR_2_ATTRS = ".zattrs"
 #: Attributes that describe a store, and so mean nothing on a Dataset.
-STORE_ATTRS = ("complete", "fingerprint", "created", "variables", "coordinates")
+STORE_ATTRS = ("complete", "fingerprint", "created", "variables", "coordinates", "seal")
 #: Seconds for which a look at a remote root holds. A replacement waits as long before it writes.
 LEASE = 1.0
 
@@ -29,6 +31,10 @@ def read_root(location: Location) -> dict[str, Any]:
         text = location.read(ROOT)
         if text is None and (attrs := location.read(ZARR_2_ATTRS)):
             text = b'{"zarr_format": 2, "attributes": %s}' % attrs
+    return _parsed(text)
+
+
+def _parsed(text: bytes | None) -> dict[str, Any]:
     try:
         root = json.loads(text or b"{}")
     except ValueError:
@@ -38,7 +44,8 @@ def read_root(location: Location) -> dict[str, Any]:
 
 def read_attrs(location: Location) -> dict[str, Any] | None:
     """The attributes of a store that lildask may write to, or None if there is none."""
-    root = read_root(location)
+    with location.explaining("read"):
+        root = _parsed(location.read(ROOT))
     attrs = root["attributes"] if root.get("zarr_format") == 3 else {}
     return attrs if {"format_version", "lildask_version", "complete"} <= set(attrs) else None
 
@@ -53,6 +60,39 @@ def write_root(
         root["consolidated_metadata"] = inline
     location.make_folder("")
     location.write(ROOT, [json.dumps(root, indent=1).encode()])
+
+
+def seal_of(location: Location, listing: Listing) -> str | None:
+    """A digest of the versions of a store's files, in a bucket, where no change keeps a version.
+
+    The root keeps it. While it holds, one listing shows that every file is as it was written.
+    """
+    files = sorted(item for item in listing.items() if item[0] != ROOT and not is_lock(item[0]))
+    if not location.is_in_bucket or any(stamp is None for _, (_, stamp) in files):
+        return None
+    return hashlib.sha256(json.dumps(files).encode()).hexdigest()
+
+
+def is_sealed(location: Location, attrs: Mapping[str, Any], listing: Listing) -> bool:
+    seal = attrs.get("seal")
+    return seal is not None and seal == seal_of(location, listing)
+
+
+def consolidated(root: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The root's copy of its arrays' metadata, if it has one."""
+    return (root.get("consolidated_metadata") or {}).get("metadata") or {}
+
+
+def read_metadata(
+    location: Location, root: Mapping[str, Any], listing: Listing, names: Iterable[str]
+) -> dict[str, bytes]:
+    """The ``zarr.json`` of each of these arrays that has one."""
+    names = list(names)
+    if is_sealed(location, root["attributes"], listing) and (copies := consolidated(root)):
+        return {name: json.dumps(copies[name]).encode() for name in names if name in copies}
+    with location.explaining("read"):
+        texts = location.each(location.read, (f"{name}/{ROOT}" for name in names))
+    return {name: text for name, text in zip(names, texts, strict=True) if text is not None}
 
 
 def check_format(location: Location, attrs: Mapping[str, Any]) -> None:

@@ -1,6 +1,7 @@
 """Write a Dataset to a Zarr store, one task a chunk, and mark it complete last; or resume that."""
 
 import json
+import operator
 import time
 import uuid
 from collections.abc import Callable, Mapping, Sequence
@@ -15,14 +16,23 @@ import numpy as np
 import xarray as xr
 
 from lildask._version import __version__
-from lildask.compute import blocks, fusion
+from lildask.compute import blocks, fusion, workers
 from lildask.errors import LildaskError
 from lildask.store.chunks import REALIZATION, ChunkFiles, Index, Layout
-from lildask.store.location import Location, PathLike
+from lildask.store.location import DRAFT, Listing, Location, PathLike
 from lildask.store.locks import is_lock
 from lildask.store.outputs import Destination, claim
 from lildask.store.read import task_word
-from lildask.store.root import LEASE, ROOT, Edition, write_root
+from lildask.store.root import (
+    LEASE,
+    ROOT,
+    Edition,
+    is_sealed,
+    read_metadata,
+    read_root,
+    seal_of,
+    write_root,
+)
 from lildask.store.worker_access import check_reach
 
 #: What a resumed run is compared by, to say what changed. The fingerprint decides.
@@ -57,55 +67,99 @@ def whole_job(layout: Layout) -> Remainder:
     return Remainder(list(range(lazy[along[0]].numblocks[-1])), apart)
 
 
-def yet_to_write(layout: Layout, files: Mapping[str, ChunkFiles]) -> Remainder:
-    """The chunks that are missing or fail their checksum. The workers read those that are there."""
-    job, together = whole_job(layout), [files[name] for name in layout.along_axis]
-    parts = [[(own, own.along_last(position)) for own in together] for position in job.together]
-    parts += [[(files[name], index)] for name, index in job.apart]
-    with together[0].location.explaining("read"):
-        listing = together[0].location.listing()
-    checks = [
-        all(own.key(index) in listing for own, index in part)
-        and dask.delayed(partial(_verify, part), name="verify", pure=False)()
-        for part in parts
-    ]
-    sound = iter(dask.compute(*checks))
-    positions = [position for position in job.together if not next(sound)]
-    return Remainder(positions, [chunk for chunk in job.apart if not next(sound)])
+@dataclass(frozen=True)
+class EarlierRun:
+    """What a store holds when it is resumed."""
+
+    location: Location
+    attrs: dict[str, Any]
+    listing: Listing
+    #: Of the arrays that are to be written, where it can be read.
+    metadata: dict[str, Any]
+
+    @classmethod
+    def found_in(cls, location: Location, layout: Layout) -> "EarlierRun":
+        root = read_root(location)
+        with location.explaining("read"):
+            listing = location.listing()
+        metadata = {}
+        for name, text in read_metadata(location, root, listing, layout.variables).items():
+            with suppress(ValueError):  # it is written again
+                metadata[name] = json.loads(text)
+        return cls(location, root["attributes"], listing, metadata)
+
+    def refusal(self, layout: Layout) -> str | None:
+        """Why `layout` cannot go on from here, if it cannot."""
+        if self.attrs.get("fingerprint") != layout.attrs["fingerprint"]:
+            changed = [
+                label
+                for key, label in _COMPARED.items()
+                if self.attrs.get(key) != layout.attrs.get(key)
+            ]
+            return (
+                f"{' and '.join(changed) or 'the inputs'} changed since it was started. (Another "
+                f"order, a selection, an edit or an array in memory counts.) {_START_AGAIN}"
+            )
+        for name, own in layout.files(self.location).items():
+            is_time = layout.variables[name].dtype.kind in "Mm"
+            if own.compressed and not is_time and not self._is_encoded_like(own):
+                return f"another program has saved it since. {_START_AGAIN}"
+        asked = layout.variables[layout.along_axis[0]].shape[-1]
+        if layout.axis == REALIZATION and (held := self._last_realization(layout) + 1) > asked:
+            return (
+                f"it holds {held} realizations already, which is more than {asked}. "
+                f"Ask for {held} or more."
+            )
+        return None
+
+    def _is_encoded_like(self, own: ChunkFiles) -> bool:
+        try:
+            edition = Edition(own.location, "")
+            stored = ChunkFiles.described_by(self.metadata[own.name], own.name, edition)
+        except (ValueError, KeyError, TypeError):
+            return True  # it is written again
+        return stored is not None and replace(stored, shape=own.shape, edition=None) == own
+
+    def _last_realization(self, layout: Layout) -> int:
+        """By the files, since an unfinished store may have been laid out for more."""
+        folders = tuple(f"{name}/c/" for name in layout.along_axis)
+        positions = (key.rpartition("/")[2] for key in self.listing if key.startswith(folders))
+        return max((int(own) for own in positions if own.isdecimal()), default=-1)
+
+    def remainder(self, layout: Layout) -> Remainder:
+        """The chunks that are missing or fail their checksum. The workers read the others."""
+        job, files = whole_job(layout), layout.files(self.location)
+        together = [files[name] for name in layout.along_axis]
+        parts = [[(own, own.along_last(position)) for own in together] for position in job.together]
+        parts += [[(files[name], index)] for name, index in job.apart]
+        sound = [all(own.key(index) in self.listing for own, index in part) for part in parts]
+        if not is_sealed(self.location, self.attrs, self.listing):
+            sound = dask.compute(
+                [
+                    is_there and dask.delayed(partial(_verify, part), name="verify", pure=False)()
+                    for is_there, part in zip(sound, parts, strict=True)
+                ]
+            )[0]
+        verdicts = iter(sound)
+        positions = [position for position in job.together if not next(verdicts)]
+        return Remainder(positions, [chunk for chunk in job.apart if not next(verdicts)])
+
+    def is_finished_as(self, layout: Layout) -> bool:
+        """Whether all but the lazy variables' chunks is just what this run would leave."""
+        files, stated = layout.files(self.location), layout.attrs | {"complete": True}
+        keys = (self.attrs.keys() | stated.keys()) - {"created", "seal"}
+        if any(self.attrs.get(key) != stated.get(key) for key in keys):
+            return False
+        if self.metadata != layout.metadata(files):
+            return False
+        small = [(own, at) for own in files.values() if not own.compressed for at in own.indices()]
+        return is_sealed(self.location, self.attrs, self.listing) or _verify(small)
 
 
 def _verify(chunks: Sequence[tuple[ChunkFiles, Index]]) -> bool:
-    return all(own.is_sound(index) for own, index in chunks)
-
-
-def check_same_run(destination: Destination, layout: Layout) -> None:
-    earlier, attrs = destination.earlier or {}, layout.attrs
-    refusal = f"Cannot resume {destination.final}:"
-    if earlier.get("fingerprint") != attrs["fingerprint"]:
-        changed = [label for key, label in _COMPARED.items() if earlier.get(key) != attrs.get(key)]
-        raise LildaskError(
-            f"{refusal} {' and '.join(changed) or 'the inputs'} changed since it was started. "
-            f"(Arrays in memory always count as changed.) {_START_AGAIN}"
-        )
-    for name, own in layout.files(destination.work).items():
-        with destination.work.explaining("read"):
-            text = destination.work.read(f"{name}/{ROOT}")
-        try:
-            stored = ChunkFiles.described_by(
-                json.loads(text or b""), name, Edition(own.location, "")
-            )
-        except (ValueError, KeyError, TypeError):
-            continue  # it is written again
-        if not own.compressed or layout.variables[name].dtype.kind in "Mm":
-            continue
-        if stored is None or replace(stored, shape=own.shape, edition=None) != own:
-            raise LildaskError(f"{refusal} another program has saved it since. {_START_AGAIN}")
-        is_longer = name in layout.along_axis and stored.shape[-1] > own.shape[-1]
-        if is_longer and layout.axis == REALIZATION and earlier["complete"]:
-            raise LildaskError(
-                f"{refusal} it holds {stored.shape[-1]} realizations already, which is more than "
-                f"{own.shape[-1]}. Open it as it is, or ask for more."
-            )
+    if not chunks:
+        return True
+    return all(chunks[0][0].location.each(lambda pair: pair[0].is_sound(pair[1]), chunks))
 
 
 class Written(NamedTuple):
@@ -160,20 +214,24 @@ def write_store(
     """
     layout = Layout.of(dataset)
     sources = dataset.attrs.get("sources", [])
-    with claim(location, sources, overwrite=overwrite, resume=resume) as destination:
-        work, earlier = destination.work, destination.earlier
+    with (
+        workers.guarded(dataset),
+        claim(location, sources, overwrite=overwrite, resume=resume) as destination,
+    ):
+        work = destination.work
         files, todo = layout.files(work), whole_job(layout)
         count = len(todo.together)
-        if earlier:
-            check_same_run(destination, layout)
+        earlier = EarlierRun.found_in(work, layout) if destination.resumes else None
+        if earlier and (refusal := earlier.refusal(layout)):
+            raise LildaskError(f"Cannot resume {location}: {refusal}")
         check_reach(sources, location)
         if earlier:
-            todo = yet_to_write(layout, files)
-            if earlier["complete"] and not todo and _is_laid_out(layout, work):
+            todo = earlier.remainder(layout)
+            if not todo and earlier.is_finished_as(layout):
                 destination.publish()
                 return Written(0, count)
         with work.explaining("write"):
-            if not earlier:
+            if destination.is_occupied:
                 _clear(work, layout.attrs)
             _lay_out(layout, work)
         wanted = alongside if len(todo.together) == count else None
@@ -212,25 +270,16 @@ def _lay_out(layout: Layout, work: Location) -> None:
     """The root comes first, so that whatever a crash leaves is known to be ours, and unfinished."""
     write_root(work, layout.attrs)
     files = layout.files(work)
+    writes: list[Callable[[], None]] = []
     for name, metadata in layout.metadata(files).items():
         own, variable = files[name], layout.variables[name]
         for folder in {name} | {own.key(index).rpartition("/")[0] for index in own.indices()}:
             work.make_folder(folder)
-        work.write(f"{name}/{ROOT}", [json.dumps(metadata, indent=1).encode()])
+        text = json.dumps(metadata, indent=1).encode()
+        writes.append(partial(work.write, f"{name}/{ROOT}", [text]))
         if not own.compressed and variable.size:
-            own.write((0,) * variable.ndim, variable.values)
-
-
-def _is_laid_out(layout: Layout, work: Location) -> bool:
-    """Whether all that `_lay_out` writes is there, and sound."""
-    files = layout.files(work)
-    with work.explaining("read"), suppress(ValueError):
-        return all(
-            json.loads(work.read(f"{name}/{ROOT}") or b"") == metadata
-            and (files[name].compressed or all(map(files[name].is_sound, files[name].indices())))
-            for name, metadata in layout.metadata(files).items()
-        )
-    return False
+            writes.append(partial(own.write, (0,) * variable.ndim, variable.values))
+    work.each(operator.call, writes)
 
 
 def write_tasks(layout: Layout, files: Mapping[str, ChunkFiles], todo: Remainder) -> list[Any]:
@@ -271,16 +320,18 @@ def _write_chunk(
 ) -> Any:
     if version != __version__:  # a worker that joined after the others were checked
         raise LildaskError(f"A worker has lildask {__version__}, but this run uses {version}.")
-    for own, index, block in zip(files, indices, values, strict=True):
-        _check_still_ours(edition)
-        own.write(index, block)
+    _check_still_ours(edition)
+    chunks = zip(files, indices, values, strict=True)
+    edition.location.each(operator.call, [partial(own.write, *chunk) for own, *chunk in chunks])
     return np.ones(1, dtype=bool)
 
 
 def _check_still_ours(edition: Edition) -> None:
-    """On object storage, a run that stalled for long enough has lost its lock."""
-    if edition.location.local is None and not edition.is_current():
-        raise LildaskError(f"Another run has taken {edition.location} over.")
+    """Without the system's own lock, a run that stalled for long enough has lost its claim."""
+    if not edition.is_current():
+        raise LildaskError(
+            f"Another run has taken {edition.location} over, or a worker cannot see it."
+        )
 
 
 def _state_after_failure(destination: Destination) -> str:
@@ -296,6 +347,9 @@ def _finish(layout: Layout, work: Location) -> None:
             f"{missing} chunk files did not arrive in {work}. "
             "Do all workers see the same storage there?"
         )
-    work.remove([name for name in listing if name.endswith(".partial")])
+    drafts = [name for name in listing if name.endswith(DRAFT) and not is_lock(name)]
+    work.remove(drafts)
     _check_still_ours(Edition(work, layout.attrs["fingerprint"]))
-    write_root(work, layout.attrs | {"complete": True}, layout.metadata(files))
+    seal = None if drafts else seal_of(work, listing)
+    attrs = layout.attrs | {"complete": True} | ({"seal": seal} if seal else {})
+    write_root(work, attrs, layout.metadata(files))

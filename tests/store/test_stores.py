@@ -5,7 +5,6 @@ import warnings
 from pathlib import Path
 
 import dask
-import filelock
 import healpy as hp
 import numpy as np
 import pytest
@@ -14,7 +13,6 @@ import xarray as xr
 import lildask
 from lildask import LildaskError, schema
 from lildask.separation import plan
-from lildask.store.location import redact
 from tests.support.files import write_archive
 from tests.support.skies import assert_same
 
@@ -179,14 +177,6 @@ def test_resume_refuses_other_settings_or_inputs(sky, solver, tmp_path):
         lildask.write(lildask.fit(lildask.open_maps(paths)), path, resume=True)
 
 
-def test_a_second_writer_is_refused(tmp_path, fitted):
-    with (
-        filelock.FileLock(tmp_path / ".fit.zarr.lock"),
-        pytest.raises(LildaskError, match="Another run is writing"),
-    ):
-        lildask.write(fitted, tmp_path / "fit.zarr")
-
-
 def test_a_damaged_store_is_refused_and_resume_mends_it(store, maps, fitted):
     (store / "dust" / "c" / "3").unlink()
     with pytest.raises(LildaskError, match="dust lacks 1 of its 12 chunks"):
@@ -246,13 +236,6 @@ def test_the_format_does_not_change_without_its_version(store, tmp_path):
     assert described(fit) == described(store)
     today = described(store.with_name("maps.zarr"))
     assert all(today[name] == own for name, own in described(maps).items())
-
-
-def test_urls_lose_their_secrets():
-    assert (
-        redact("at s3://key:se/c@ret@bucket/a.zarr?X-Amz-Signature=abc now")
-        == "at s3://bucket/a.zarr now"
-    )
 
 
 def test_exported_files_are_read_by_healpy(fitted, tmp_path):

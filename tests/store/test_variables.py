@@ -7,6 +7,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
+from astropy.table import Table
 
 import lildask
 from lildask import LildaskError, schema
@@ -118,10 +119,20 @@ def test_a_summary_is_made_in_the_writing_pass(sky, fitted, calls, tmp_path):
 
 
 def ensemble(calls, count, identity="one"):
-    spectra = counted(calls, "draw", lambda k, _: np.arange(3.0)[:, None] + 10 * k, (3, count), 1)
-    variables = {"bb": (("ell", "realization"), spectra), "r": ("realization", spectra[0])}
-    attrs = {"kind": "forecast", "identity": identity}
-    return xr.Dataset(variables, {"realization": np.arange(count), "ell": [2, 3, 4]}, attrs)
+    """Named as a forecast names its arrays."""
+
+    def draw(index):
+        calls["draw", index[1]] += 1
+        return np.arange(3.0)[:, None] + 10 * index[1]
+
+    chunks = (3,), (1,) * count
+    spectra = blocks.generate_blocks("bb", draw, chunks, f"{identity}-of-{count}", float)
+    first = spectra.map_blocks(
+        lambda bb: bb[0], drop_axis=0, name=f"r-{identity}-of-{count}", meta=np.empty(0)
+    )
+    variables = {"bb": (("ell", "realization"), spectra), "r": ("realization", first)}
+    coordinates = {"realization": np.arange(count), "ell": [2, 3, 4]}
+    return xr.Dataset(variables, coordinates, {"kind": "forecast"})
 
 
 def test_a_store_of_realizations_is_extended_and_mended(calls, tmp_path):
@@ -137,11 +148,80 @@ def test_a_store_of_realizations_is_extended_and_mended(calls, tmp_path):
     assert calls == {("draw", 5): 1}
     for opened in (open_store(path, "forecast"), xr.open_zarr(path)):
         xr.testing.assert_equal(opened, ensemble(calls, 14))
-    refused = {
-        "holds 14 realizations already": ensemble(calls, 4),
-        "the inputs changed": ensemble(calls, 20, "two"),
-        "inputs changed": ensemble(calls, 20).isel(realization=slice(1, None)),
-    }
-    for message, other in refused.items():
-        with pytest.raises(LildaskError, match=message):
-            lildask.write(other, path, resume=True)
+
+
+CHANGES = {
+    "another run": lambda calls: ensemble(calls, 5, "two"),
+    "later realizations": lambda calls: ensemble(calls, 5).isel(realization=slice(1, None)),
+    "another order": lambda calls: ensemble(calls, 3).isel(realization=[1, 0, 2]),
+    "other numbers": lambda calls: ensemble(calls, 3).assign_coords(realization=[4, 5, 6]),
+    "a selection": lambda calls: ensemble(calls, 3).isel(ell=[2, 1, 0]),
+    "other labels": lambda calls: ensemble(calls, 3).assign_coords(ell=[4, 3, 2]),
+    "another dimension": lambda calls: ensemble(calls, 3).rename(ell="bin"),
+    "an edit": lambda calls: ensemble(calls, 3).assign(r=lambda own: own["r"] * 1000),
+    "a variable less": lambda calls: ensemble(calls, 3).drop_vars("r"),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_only_the_same_run_is_resumed(calls, tmp_path, change):
+    lildask.write(ensemble(calls, 3), tmp_path / "a.zarr")
+    with pytest.raises(LildaskError, match="the inputs changed"):
+        lildask.write(CHANGES[change](calls), tmp_path / "a.zarr", resume=True)
+    xr.testing.assert_equal(open_store(tmp_path / "a.zarr"), ensemble(calls, 3))
+
+
+def test_resuming_never_shrinks_a_store(calls, tmp_path):
+    def stopped(*tasks):
+        raise KeyboardInterrupt
+
+    path = tmp_path / "a.zarr"
+    lildask.write(ensemble(calls, 6), path)
+    with pytest.raises(LildaskError, match="holds 6 realizations already"):
+        lildask.write(ensemble(calls, 4), path, resume=True)
+    with pytest.raises(KeyboardInterrupt):
+        write_store(
+            ensemble(calls, 20), Location.of(path), overwrite=False, resume=True, run=stopped
+        )
+    with pytest.raises(LildaskError, match="holds 6 realizations already"):
+        lildask.write(ensemble(calls, 4), path, resume=True)
+    lildask.write(ensemble(calls, 7), path, resume=True)
+    assert calls == {("draw", k): 1 for k in range(7)}
+
+
+def test_resuming_stores_attributes_that_were_edited(calls, tmp_path):
+    lildask.write(ensemble(calls, 3), tmp_path / "a.zarr")
+    lildask.write(ensemble(calls, 3).assign_attrs(note="new"), tmp_path / "a.zarr", resume=True)
+    assert open_store(tmp_path / "a.zarr").attrs["note"] == "new"
+    assert set(calls.values()) == {1}
+
+
+@pytest.mark.parametrize("lost", ["bb/c/0/1", "ell/c/0"])
+def test_a_store_is_not_marked_complete_while_a_chunk_is_missing(calls, tmp_path, lost):
+    """As when a worker has a folder of the same name on a disk of its own."""
+    path = tmp_path / "a.zarr"
+
+    def losing(*tasks):
+        found = dask.compute(*tasks)
+        (path / lost).unlink()
+        return found
+
+    with pytest.raises(LildaskError, match="1 chunk files did not arrive"):
+        write_store(
+            ensemble(calls, 3), Location.of(path), overwrite=False, resume=False, run=losing
+        )
+    with pytest.raises(LildaskError, match="is unfinished"):
+        open_store(path)
+
+
+def test_a_covariance_is_stored_and_exported(fitted, tmp_path):
+    names, values = ["cmb", "dust_beta"], np.arange(4 * 3072, dtype="f4").reshape(2, 2, -1)
+    fit = fitted[names].assign(covariance=(("parameter", "other_parameter", "pix"), values))
+    fit = fit.assign_coords(parameter=names, other_parameter=names)
+    lildask.write(fit, tmp_path / "fit.zarr")
+    opened = lildask.open_fit(tmp_path / "fit.zarr")
+    xr.testing.assert_equal(opened, fit)
+    table = Table.read(lildask.export(opened, tmp_path)[-1], unit_parse_strict="silent")
+    assert table.colnames == ["COV_CMB__CMB", "COV_CMB__DUST_BETA", "COV_DUST_BETA__DUST_BETA"]
+    np.testing.assert_array_equal(table["COV_CMB__DUST_BETA"], values[0, 1])
+    assert str(table["COV_CMB__DUST_BETA"].unit) == "(K_CMB) (1)"
