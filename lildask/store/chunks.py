@@ -89,6 +89,8 @@ class ChunkFiles:
         if self.compressed:
             settings = {"typesize": np.dtype(self.dtype).itemsize, **_BLOSC_SETTINGS}
             codecs.append({"name": "blosc", "configuration": settings})
+        if self.checksummed:
+            codecs.append({"name": "crc32c"})
         return {
             "zarr_format": 3,
             "node_type": "array",
@@ -97,7 +99,7 @@ class ChunkFiles:
             "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(self.chunk)}},
             "chunk_key_encoding": _KEYS,
             "fill_value": fill,
-            "codecs": codecs + [{"name": "crc32c"}] * self.checksummed,
+            "codecs": codecs,
             "dimension_names": list(dims),
             "attributes": attrs,
         }
@@ -175,7 +177,7 @@ class ChunkFiles:
         return "cannot be decoded" if self._sums_up(content) else "does not match its checksum"
 
     def _decode(self, content: bytes) -> Any:
-        frame = memoryview(content)[: len(content) - _CHECKSUM_BYTES * self.checksummed]
+        frame = memoryview(content)[: -_CHECKSUM_BYTES if self.checksummed else None]
         try:
             if self.dtype == TEXT:
                 return VLenUTF8().decode(bytes(frame)).reshape(self.chunk)
@@ -228,7 +230,8 @@ class Layout:
         # Chunking renames arrays, and a realization is one chunk however they came.
         fingerprint = _fingerprint(chunked if axis == "pix" else plain)
         attrs = {k: v for k, v in dataset.attrs.items() if k not in ("sources", *STORE_ATTRS)}
-        attrs |= {"coordinates": " ".join(map(str, others))} if others else {}
+        if others:
+            attrs["coordinates"] = " ".join(map(str, others))
         attrs |= {
             "format_version": schema.FORMAT_VERSION,
             "lildask_version": __version__,

@@ -25,7 +25,8 @@ from lildask.schema.noise import histories_of
 from lildask.schema.patches import NO_LABEL
 from lildask.sphere.pixels import UNSEEN
 from lildask.store.location import Location, PathLike, draft_name
-from lildask.store.outputs import check_file, check_folder, inputs_of
+from lildask.store.outputs import check_file, check_folder, inputs_of, write_file
+from lildask.store.sacc_export import sacc_bytes
 from lildask.store.worker_access import check_reach
 
 _COORDSYS = {"galactic": "G", "ecliptic": "E", "equatorial": "C"}
@@ -58,18 +59,20 @@ def export(
     overwrite: bool = False,
     storage_options: Mapping[str, Any] | None = None,
 ) -> list[Any]:
-    """Compute a fit, a mask or maps into NESTED FITS files, with UNSEEN for NaN.
+    """Compute a fit, a mask or maps into NESTED FITS files, or spectra into a SACC file.
 
-    A fit or a mask gives one file for each map, with Q and U as two columns. Where a map has one
-    beam, ``BEAMAMIN`` in its header is the FWHM in arcminutes. Frequency maps give a file for each
-    channel and half, in the layout of Planck's archive, which `open_maps` reads back whole.
+    A fit or a mask gives one file for each map, with Q and U as two columns and UNSEEN for NaN.
+    Where a map has one beam, ``BEAMAMIN`` in its header is the FWHM in arcminutes. Frequency maps
+    give a file for each channel and half, in the layout of Planck's archive, which `open_maps`
+    reads back whole. Spectra keep their covariance and their windows.
 
     Parameters
     ----------
     dataset
         Lazy or computed.
     folder
-        A path or an fsspec URL. The folder is made if it is missing.
+        A path or an fsspec URL. The folder is made if it is missing. For spectra it is the file,
+        whose name ends in ``.sacc`` or ``.fits``.
     overwrite
         Replace files of the same names. An input is never replaced.
     storage_options
@@ -81,10 +84,22 @@ def export(
         The files. Behind a URL they are strings.
     """
     place = Location.of(folder, storage_options)
-    planned = plan_files(dataset)
     with workers.guarded(dataset):
-        files = write_fits(planned, dataset, place, overwrite=overwrite, run=dask.compute)
+        if getattr(dataset, "attrs", {}).get("kind") == "spectrum":
+            _write_sacc(dataset, place, overwrite)
+            files = [place]
+        else:
+            files = write_fits(
+                plan_files(dataset), dataset, place, overwrite=overwrite, run=dask.compute
+            )
     return [file.local or file.address for file in files]
+
+
+def _write_sacc(spectra: xr.Dataset, file: Location, overwrite: bool) -> None:
+    if not file.name.lower().endswith((".sacc", ".fits")):
+        raise LildaskError(f"Spectra go to one SACC file. End its name in .sacc, not {file.name}.")
+    check_file(file, inputs_of(spectra), overwrite=overwrite)
+    write_file(file, sacc_bytes(spectra), inputs_of(spectra), overwrite=overwrite)
 
 
 def plan_files(dataset: xr.Dataset, polarization: xr.Dataset | None = None) -> list[FitsMap]:
@@ -123,6 +138,8 @@ def plan_files(dataset: xr.Dataset, polarization: xr.Dataset | None = None) -> l
             for k in range(dataset.sizes["channel"])
             for half in halves
         ]
+    if not files:
+        raise LildaskError("This Dataset has no map along `pix` alone, or `stokes` and `pix`.")
     return files
 
 
@@ -229,7 +246,8 @@ def _channel_file(parts: Sequence[xr.Dataset], channel: int, half: int | None) -
         "cib": parts[0].attrs.get("cib", {}).get(band.name),
     }
     cards: dict[str, Any] = {"EXTNAME": "FREQ-MAP", "POLCCONV": "COSMO", "BAND": band.name}
-    cards |= {} if band.fwhm is None else {"BEAMAMIN": band.fwhm}
+    if band.fwhm is not None:
+        cards["BEAMAMIN"] = band.fwhm
     part = "full" if half is None else f"full-ringhalf-{half + 1}"
     if planck := re.fullmatch(r"planck-pr(\d)/(\d+)", band.name):
         cards["FREQ"], size = f"{planck[2]:0>3}", nside // round(step**0.5)
@@ -422,10 +440,16 @@ def _table(file: FitsMap, frame: str) -> _Table:
         "PIXTYPE": "HEALPIX",
         "ORDERING": "NESTED",
         "NSIDE": schema.nside_for(count),
+        "FIRSTPIX": 0,
+        "LASTPIX": count - 1,
+        "INDXSCHM": "IMPLICIT",
+        "OBJECT": "FULLSKY",
+        "BAD_DATA": UNSEEN,
+        "CREATOR": f"lildask {__version__}",
+        **file.cards,
     }
-    cards |= {"FIRSTPIX": 0, "LASTPIX": count - 1, "INDXSCHM": "IMPLICIT", "OBJECT": "FULLSKY"}
-    cards |= {"BAD_DATA": UNSEEN, "CREATOR": f"lildask {__version__}", **file.cards}
-    cards |= {"COORDSYS": _COORDSYS[frame]} if frame in _COORDSYS else {}
+    if frame in _COORDSYS:
+        cards["COORDSYS"] = _COORDSYS[frame]
     header.update({key: _ascii(v) if isinstance(v, str) else v for key, v in cards.items()})
     text = (fits.PrimaryHDU().header.tostring() + header.tostring()).encode("ascii")
     size = count * header["NAXIS1"]

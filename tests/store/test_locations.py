@@ -160,3 +160,14 @@ def test_a_second_writer_is_refused_with_or_without_flock(tmp_path, monkeypatch,
     lildask.write(mask(1.0), path)
     lildask.write(mask(0.5), path, overwrite=True)
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_spectra_are_exported_as_one_file_under_the_guard(tmp_path):
+    sacc = pytest.importorskip("sacc")
+    spectra = lildask.power_spectrum(lildask.simulate(4)["true_cmb"], bin_width=3).compute()
+    (path,) = lildask.export(spectra, tmp_path / "cl.sacc")
+    assert sacc.Sacc.load_fits(path).mean.tolist() == spectra["cl"].values.tolist()
+    with pytest.raises(LildaskError, match="exists already"):
+        lildask.export(spectra, path)
+    with pytest.raises(LildaskError, match=r"End its name in \.sacc"):
+        lildask.export(spectra, tmp_path)
