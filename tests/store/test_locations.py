@@ -166,7 +166,7 @@ def test_spectra_are_exported_as_one_file_under_the_guard(tmp_path):
     sacc = pytest.importorskip("sacc")
     spectra = lildask.power_spectrum(lildask.simulate(4)["true_cmb"], bin_width=3).compute()
     (path,) = lildask.export(spectra, tmp_path / "cl.sacc")
-    assert sacc.Sacc.load_fits(path).mean.tolist() == spectra["cl"].values.tolist()
+    assert sacc.Sacc.load_fits(str(path)).mean.tolist() == spectra["cl"].values.tolist()
     with pytest.raises(LildaskError, match="exists already"):
         lildask.export(spectra, path)
     with pytest.raises(LildaskError, match=r"End its name in \.sacc"):
