@@ -28,7 +28,12 @@ SubtractCib = Annotated[
 
 
 def open_operand(
-    path: str, unit: str | None, column: str | None, ordering: str | None, stokes: str | None = None
+    path: str,
+    unit: str | None,
+    column: str | None,
+    ordering: str | None,
+    stokes: str | None = None,
+    component: str = "cmb",
 ) -> Any:
     """The options serve all of a command's files, so they only fill what a file leaves open."""
     from lildask.inputs.single_maps import as_map
@@ -38,11 +43,11 @@ def open_operand(
         return open_store(path)
     columns = column.split(",") if column and "," in column else column
     given = {"file": path, "column": columns, "ordering": ordering}
-    return as_map(given, "cmb", unit=unit, stokes=stokes)
+    return as_map(given, component, unit=unit, stokes=stokes)
 
 
 def open_mask(path: str | None, column: str | None, ordering: str | None) -> Any:
-    from lildask.inputs.single_maps import mask_dataset
+    from lildask.inputs.masks import mask_dataset
     from lildask.store.read import holds_store, open_store
 
     if path and holds_store(path):

@@ -30,6 +30,7 @@ _MOST_HEADER_BLOCKS = 2000
 _TYPES = {"B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8", "L": "S1"}
 _OTHER_WIDTHS = {"A": 1, "X": 1 / 8, "C": 8, "M": 16, "P": 8, "Q": 16}
 _INDEX_NAMES = ("pixel", "pixels", "pix", "ipix", "hpxpix", "hpx", "pixelindex", "cellids", "index")
+_LIKE_AN_INDEX = re.compile("pix|hpx|cell|num|ind|id$")
 # No writer packs so few pixels in a row: these are several values of one pixel.
 _LONGEST_VECTOR = 16
 _NAMES = {1: ("MAP",), 2: ("Q", "U"), 3: ("I", "Q", "U")}
@@ -77,6 +78,10 @@ class FitsTable:
     def is_healpix(self) -> bool:
         return bool(self.cards.keys() & {"PIXTYPE", "NSIDE", "ORDERING"})
 
+    @property
+    def is_explicit(self) -> bool:
+        return self.text("INDXSCHM").lower() == "explicit"
+
     def text(self, keyword: str) -> str:
         return str(self.cards.get(keyword, "")).strip()
 
@@ -85,8 +90,14 @@ class FitsTable:
         """The pixel numbers of a partial sky."""
         columns = {bare(column.name): column for column in reversed(self.columns)}
         named = next((columns[name] for name in _INDEX_NAMES if name in columns), None)
-        if self.text("INDXSCHM").lower() == "explicit":
-            return named or self.columns[0]
+        if self.is_explicit and self.columns and not named:
+            first = self.columns[0]
+            # Some writers mark a whole sky so, and list no pixels.
+            is_whole = self.row_count * first.repeat == 12 * _integer(self.cards, "NSIDE") ** 2
+            is_map = "f" in first.dtype and not _LIKE_AN_INDEX.search(first.name.lower())
+            return None if len(self.columns) == 1 or (is_whole and is_map) else first
+        if self.is_explicit:
+            return named
         is_spectral = named and bare(named.name) == "index" and "f" in named.dtype
         return None if is_spectral or len(self.columns) == 1 else named
 
@@ -189,6 +200,7 @@ def _read_table(path: Path, after: int | None) -> FitsTable | None:
 
 def checked_nside(table: FitsTable) -> int:
     """The nside, if the header agrees with itself and with the size of the file."""
+    _check_form(table)
     if table.text("PIXTYPE").upper() not in ("HEALPIX", "") or not (
         table.maps and table.is_healpix
     ):
@@ -216,11 +228,23 @@ def checked_nside(table: FitsTable) -> int:
     if not table.index_column and not 0 <= padding < table.maps[0].repeat:
         raise LildaskError(
             f"Its header claims nside {nside}, which is {12 * nside**2:,} pixels, but it holds "
-            f"{count:,}. A partial sky needs a PIXEL column, and each map a column of its own."
+            f"{count:,}. A partial sky{' (INDXSCHM is EXPLICIT)' if table.is_explicit else ''} "
+            "needs a PIXEL column, and each map a column of its own."
         )
     if table.index_column and table.cards.get("GRAIN", 1) not in (0, 1):
         raise LildaskError("Its GRAIN is above 1. Write it again with one index for each pixel.")
     return nside
+
+
+def _check_form(table: FitsTable) -> None:
+    """Refuse the valid forms whose rows are not pixels of one size."""
+    if table.cards.get("ZTABLE") or table.cards.get("ZIMAGE"):
+        raise LildaskError("It is compressed in tiles, as by fpack. Unpack it with funpack.")
+    names = {bare(column.name) for column in table.columns}
+    if bare(table.text("ORDERING")) in ("nuniq", "uniq", "range") or names & {"uniq", "nuniq"}:
+        raise LildaskError(
+            "It is a multi-order map, whose pixels have several sizes. Flatten it to one nside."
+        )
 
 
 def bare(text: str) -> str:
@@ -239,7 +263,7 @@ def _next_header(stream: IO[bytes]) -> dict[str, Any] | None:
         if len(block) < BLOCK or len(text) > _MOST_HEADER_BLOCKS * BLOCK:
             raise EOFError
         text += block
-    cards = {}
+    cards: dict[str, Any] = {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for card in fits.Header.fromstring(text.decode("latin-1")).cards:
@@ -247,7 +271,9 @@ def _next_header(stream: IO[bytes]) -> dict[str, Any] | None:
                 value = card.value
             except fits.VerifyError:  # as when "µK" is not ASCII
                 value = _salvaged(card._image)
-            if isinstance(value, str | int | float):
+            if card.keyword in ("COMMENT", "HISTORY"):
+                cards[card.keyword] = f"{cards.get(card.keyword, '')} {value}".strip()
+            elif isinstance(value, str | int | float):
                 cards[card.keyword.upper()] = value
     return cards
 
@@ -300,7 +326,18 @@ def _columns(cards: Mapping[str, Any], row_bytes: int) -> tuple[Column, ...]:
 
 def read_map_header(path: Path) -> FitsTable:
     """Of a FITS or a ``.npy`` file."""
-    return _npy_table(path) if path.suffix.lower() == ".npy" else read_header(path)
+    return _npy_table(path) if is_npy(path) else read_header(path)
+
+
+def is_npy(path: Path) -> bool:
+    """By its first bytes, whatever its name."""
+    with _opened(path) as stream:
+        start = stream.read(6)
+    if start not in (b"\x93NUMPY", b"SIMPLE") and path.suffix.lower() in (".npy", ".npz"):
+        raise LildaskError(
+            "It is neither a FITS file nor one array that numpy.save wrote. Save it as either."
+        )
+    return bool(start == b"\x93NUMPY")
 
 
 def _npy_table(path: Path) -> FitsTable:
@@ -385,7 +422,7 @@ class SkyFile:
 
     def _numbers(self, low: int, high: int) -> Array:
         assert self.index is not None
-        return self._run(self.index, low, high).astype(np.int64) + int(self.index.zero)
+        return self._decode(self.index, self._run(self.index, low, high)).astype(np.int64)
 
     def _run(self, column: Column, low: int, high: int) -> Array:
         rows = self._mapped(column)[low // column.repeat : -(-high // column.repeat)]
@@ -408,6 +445,9 @@ class SkyFile:
     def _decode(self, column: Column, stored: Array) -> Array:
         if stored.dtype.kind == "S":
             return (stored == b"T").astype(float)
+        if column.zero == 2.0**63 and stored.dtype.kind == "i":
+            # Unsigned 64-bit integers, whose offset would swamp them as floats.
+            return (stored.astype(np.uint64) ^ np.uint64(2**63)) * column.scale
         with np.errstate(invalid="ignore"):
             values = stored.astype(float)
         if stored.dtype.kind != "f" and column.null is not None:

@@ -69,9 +69,7 @@ def _numbers_of(path: Path, hdu: Any) -> NumberTable:
     names, values = [], []
     if hasattr(hdu, "columns"):
         for position, column in enumerate(hdu.columns):
-            cells = np.ravel(
-                np.asarray(hdu.data[column.name] if column.name else hdu.data.field(position))
-            )
+            cells = np.ravel(np.asarray(hdu.data.field(position)))
             if cells.dtype.kind in "fiu" and cells.size:
                 unit = (column.unit or "").strip()
                 has_unit = unit.lower() not in ("", "n/a", "none", "unknown")
@@ -97,6 +95,14 @@ _ERROR = (
 _COMMENT = re.compile(rf"\s*(?!{_ERROR})(#|!|%|//|```)")
 _REMARK = re.compile(rf"\s(?!{_ERROR})#")
 _NO_VALUE = re.compile(rf"{_ERROR}|n/?a|[-+]?(nan|inf)|null|none|--?|\?", re.IGNORECASE)
+_RULE = re.compile(r"(?=.*[-=_*~]{3})[-=_*~+|:,;\s]+")
+_COLUMN_NUMBER = re.compile(r"[(\[](\d+)[)\]]|(\d+)")
+_ORDINALS = ("first", "second", "third", "fourth", "fifth", "sixth")
+_LEGEND = re.compile(
+    rf"\W*(?:col(?:umn)?\W*)?(\d+|{'|'.join(_ORDINALS)})(?:st|nd|rd|th)?(?: col(?:umn)?)?"
+    r"(?:\s*[:=)\]]|\.?\s[\s-]*)\s*([^\W\d][^,;]*).*"
+)
+_PROSE = {"is", "are", "the", "of", "in", "with", "and", "by", "from", "for", "to", "on", "at"}
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?")
 
@@ -133,6 +139,7 @@ def read_numbers(path: Path) -> NumberTable:
         return read_npy_numbers(path)
     numbered = enumerate(read_text(path, lenient=True).split("\n"), start=1)
     lines = {number: line for number, line in numbered if line.strip(' \t,;|"\u00a0')}
+    lines = {number: line for number, line in lines.items() if not _RULE.fullmatch(line)}
     content = {n: _REMARK.split(line)[0] for n, line in lines.items() if not _COMMENT.match(line)}
     with_digits = [line for line in content.values() if re.search(r"\d", line)] or [""]
     middle = with_digits[len(with_digits) // 2]
@@ -146,6 +153,9 @@ def read_numbers(path: Path) -> NumberTable:
 
     first = next(n for n, row in cells.items() if _is_data(row, width, numeric, len(alike)))
     rows = {number: row for number, row in cells.items() if number >= first}
+    if _numbers_the_columns(list(rows.values())[:3]):
+        del rows[first]
+        first = min(rows)
     for number, row in rows.items():
         # Spreadsheets differ on whether empty cells at the end of a row are written.
         if len(row) <= numeric[-1] or any(row[width:]):
@@ -154,7 +164,7 @@ def read_numbers(path: Path) -> NumberTable:
             )
     above = [line for number, line in lines.items() if number < first]
     grid = [[(number, row[k]) for number, row in rows.items()] for k in numeric]
-    names = _names(above, delimiter, width)
+    names = _names(above, delimiter, width) or _legend(above, width)
     names = names and [_with_ecsv_unit(names[k], above) for k in numeric]
     if not names and _lies_in_rows(grid):
         grid = [list(row) for row in zip(*grid, strict=True)]
@@ -211,10 +221,29 @@ def _is_data(row: list[str], width: int, numeric: list[int], length: int) -> boo
     if len(row) != width:
         return all(_number(cell) is not None for cell in row[:2])
     leading = row[numeric[0]]
-    if leading[:1].isalpha() and not _NO_VALUE.fullmatch(leading):
-        # Columns may be headed by their bands: ell, 100, 143.
-        return not all(_number(cell) is None or re.fullmatch(r"\d\d+", cell) for cell in row)
+    if leading.lstrip("([")[:1].isalpha() and not _NO_VALUE.fullmatch(leading):
+        # Columns may be headed by their bands, as in ell, 100, 143, or be numbered.
+        are_bands = all(_number(cell) is None or re.fullmatch(r"\d\d+", cell) for cell in row)
+        return not (are_bands or (width > 2 and _is_counting(row[1:])))
     return any(_number(row[k]) is not None for k in numeric[:2])
+
+
+def _is_counting(cells: list[str]) -> bool:
+    """Whether they count from 0 or 1, perhaps in brackets."""
+    matches = [_COLUMN_NUMBER.fullmatch(cell) for cell in cells]
+    numbers = [int(match[1] or match[2]) if match else None for match in matches]
+    return any(numbers == list(range(start, start + len(cells))) for start in (0, 1))
+
+
+def _numbers_the_columns(rows: list[list[str]]) -> bool:
+    """Whether the first of three rows is 1, 2, ..., and out of step with the next two."""
+    values = [_number(row[0]) for row in rows]
+    if len(rows) < 3 or None in values or not _is_counting(rows[0]):
+        return False
+    step, following = np.diff(np.array(values, dtype=float))
+    if len(rows[0]) == 1:  # a beam may start at 1, and that of Q and U with two zeros
+        return bool(values[0] == 0 and step > 0 >= following)
+    return bool(step * following <= 0 or abs(step) > 5 * abs(following))
 
 
 def _lies_in_rows(grid: list[list[tuple[int, str]]]) -> bool:
@@ -257,9 +286,33 @@ def _names(above: list[str], delimiter: str | None, width: int) -> list[str]:
     """From the last two lines that have a cell for each column: names, and maybe their units."""
     headings = []
     for line in above[-1 if "%ECSV" in "".join(above[:1]) else -2 :]:
-        text = _COMMENT.sub("", line, count=1) if _COMMENT.match(line) else line
+        text = (_COMMENT.sub("", line, count=1) if _COMMENT.match(line) else line).lower()
+        text = re.sub(r"^\s*(col(umn)?s|fields|format)\s*:", "", text)
         # "frequency (GHz)" is one name, also between spaces.
         joined = re.sub(r"(?<=\w)\s+(?=[(\[])", "", text) if delimiter is None else text
-        headings.append(_cells(joined.lower(), delimiter))
-    fitting = [heading for heading in headings if len(heading) == width]
-    return [" ".join(parts).strip() for parts in zip(*fitting, strict=True)]
+        cells = _cells(joined, delimiter)
+        is_prose = delimiter is None and any(c in _PROSE or c[-1:] in ":=" for c in cells)
+        is_legend = _LEGEND.fullmatch(text) and _COMMENT.match(line)
+        if len(cells) == width and not (is_prose or is_legend or _is_counting(cells)):
+            headings.append(cells)
+    if len(headings) == 2 and delimiter is None and not any(map(_may_be_units, headings)):
+        del headings[0]  # a remark that happens to have as many words
+    return [" ".join(parts).strip() for parts in zip(*headings, strict=True)]
+
+
+def _may_be_units(cells: list[str]) -> bool:
+    return any(
+        re.fullmatch(r"[(\[].*|-+|\d+|\w?(hz|m|k)(_\w+)?|.*[/^].*|.*-1|micron.?|db", c)
+        for c in cells
+    )
+
+
+def _legend(above: list[str], width: int) -> list[str]:
+    """From comments that explain each column, like "column 2: transmission"."""
+    explained = {}
+    for line in above:
+        if match := _LEGEND.fullmatch(line.lower()):
+            number = _ORDINALS.index(match[1]) + 1 if match[1] in _ORDINALS else int(match[1])
+            explained[number] = match[2].strip()
+    is_whole = len(explained) == width and _is_counting([str(k) for k in sorted(explained)])
+    return [explained[number] for number in sorted(explained)] if is_whole else []

@@ -1,7 +1,7 @@
 """Maps from arrays that the user already holds."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Real
@@ -36,12 +36,13 @@ from lildask.inputs.noise import (
     noise_level,
     to_reading,
 )
-from lildask.inputs.readers import PIXEL_AXES, ArrayPixels, Conversion, Layer, ReadWhenSliced
-from lildask.inputs.shapes import Stack, per_channel, signal_stack, stack_like
-from lildask.inputs.single_maps import enter
-from lildask.physics.bands import Band
+from lildask.inputs.readers import ArrayPixels, Conversion, Layer, ReadWhenSliced
+from lildask.inputs.shapes import Stack, as_list, per_channel, signal_stack, stack_like
+from lildask.inputs.single_maps import enter, has_own_layout
+from lildask.inputs.tables import as_window
+from lildask.physics.bands import MIXED_UNITS, Band
 from lildask.physics.instruments import band_noise, instrument_bands, resolve_bands
-from lildask.physics.units import parse_depth, parse_frequency, parse_fwhm
+from lildask.physics.units import parse_depth, parse_frequency, parse_fwhm, parse_spectral
 from lildask.solver.observations import ABSURD
 from lildask.sphere.pixels import pixel_size
 
@@ -53,7 +54,7 @@ def from_arrays(
     unit: str | Sequence[str] | None = None,
     ordering: str,
     instrument: str | None = None,
-    bands: Sequence[Band | str | float] | None = None,
+    bands: Sequence[Band | str | float] | Band | str | float | None = None,
     frame: str | None = None,
     qu_covariance: Any = None,
     sigma: Any = None,
@@ -66,6 +67,9 @@ def from_arrays(
     polcconv: str | None = None,
     missing: float | None = None,
     dipole: str | None = None,
+    monopole: Any = None,
+    halves: Sequence[Any] | None = None,
+    beams: Any = None,
 ) -> xr.Dataset:
     """Frequency maps from arrays, as a lazy Dataset. The arrays are not copied or changed.
 
@@ -92,7 +96,7 @@ def from_arrays(
         are 30 to 353 GHz.
     bands
         In channel order: frequencies in GHz, `Band` objects, or names like ``"planck/100"``,
-        ``"22.8 GHz"`` or, with `instrument`, ``"100"``.
+        ``"22.8 GHz"``, ``"100 um"`` or, with `instrument`, ``"100"``.
     frame
         ``"galactic"``, the default, ``"equatorial"`` or ``"ecliptic"``.
     qu_covariance
@@ -115,6 +119,15 @@ def from_arrays(
         A value that marks pixels without data, such as 0.
     dipole
         ``"solar"`` subtracts the solar dipole.
+    monopole
+        For each channel, what to subtract from its intensity: a number in its `unit`, or a text
+        like ``"12 uK_CMB"``.
+    halves
+        The two halves of the data, each shaped like `signal` and with twice its variance. With
+        them, `signal` may be None, and is then their mean.
+    beams
+        For each channel, its b_ℓ from ℓ = 0: an array, healpy's four columns of a polarized beam,
+        or a table's file. Where it is None, `fwhm` or the band gives the beam.
 
     Examples
     --------
@@ -122,39 +135,74 @@ def from_arrays(
     ...                    ordering="ring", bands=[28.4, 100, 353])  # doctest: +SKIP
     """
     given = _one_noise(variance=variance, sigma=sigma, depth=depth)
-    skies = signal_stack(signal, None if bands is None else len(bands))
+    listed = None if bands is None else as_list(bands)
+    stacks_of_sky = _skies(signal, halves, None if listed is None else len(listed))
+    skies = next(iter(stacks_of_sky.values()))
     taken = "QU" if (parse_stokes(stokes) if stokes else "I" not in skies.stokes) else "I"
     if not set(taken) <= set(skies.stokes):
         raise LildaskError(f"`signal` holds Stokes {skies.stokes}, not {taken}.")
     if qu_covariance is not None and (taken == "I" or "variance" not in given):
         raise LildaskError("`qu_covariance` needs a `signal` of Q and U, and their `variance`.")
     count = skies.count
-    resolved = _bands(skies, instrument, bands, fwhm)
+    resolved = _with_beams(_bands(skies, instrument, listed), fwhm, beams, taken == "QU")
     stacks = {
         key: stack_like(value, skies, key, taken) for key, value in given.items() if key != "depth"
     }
     extras = {"qu_covariance": qu_covariance, "hits": hits}
     stacks |= {key: stack_like(v, skies, key, None) for key, v in extras.items() if v is not None}
     each = {"unit": unit, "depth": given.get("depth"), "knee": knee, "knee_slope": knee_slope}
+    each["monopole"] = monopole
     settings = {key: per_channel(value, count, key) for key, value in each.items()}
 
     channels = []
     for k, band in enumerate(resolved):
         own = {key: values[k] for key, values in settings.items()}
-        said = Said(None, own["unit"] and str(own["unit"]), ordering, frame, polcconv, missing)
-        source = skies.source(k, f"Channel {band.name}", band, said.unit)
-        if 0 < k < count - 1:  # the outer channels are the smoothest, and tell a wrong order best
-            source = replace(source, stated={"ordering": ordering, **source.stated})
-        sky = admit(source, "channel", said, stokes=taken)
-        if sky.frame == "unknown" and frame is None:
-            sky = replace(sky, settled={**sky.settled, "frame": "galactic"})
+        text = own["unit"] and str(own["unit"]).replace(MIXED_UNITS, band.unit)
+        said = Said(None, text, ordering, frame, polcconv, missing)
+        entries = {name: _sky(stack, k, band, said, taken) for name, stack in stacks_of_sky.items()}
+        sky = next(iter(entries.values()))
         noise = _noise(sky, band, k, stacks, own["depth"])
         noise = replace(
             noise, knee=find_knee(own["knee"], own["knee_slope"], noise.knee, band.name)
         )
-        offsets = offsets_of(None, dipole, band, sky.frame) if taken == "I" else ()
-        channels.append(Channel(band, MapRecipe.of(sky, band, noise, offsets)))
+        level = own["monopole"]
+        level = f"{float(level)!r} {sky.units[taken[0]]}" if isinstance(level, Real) else level
+        offsets = offsets_of(level, dipole, band, sky.frame) if taken == "I" else ()
+        whole = (
+            MapRecipe.of(entries.pop("signal"), band, noise, offsets)
+            if signal is not None
+            else None
+        )
+        parts = (MapRecipe.of(half, band, noise.of_a_half(), offsets) for half in entries.values())
+        channels.append(Channel(band, whole, tuple(parts)))
     return lazy_maps_of_arrays(channels)
+
+
+def _skies(signal: Any, halves: Any, count: int | None) -> dict[str, Stack]:
+    """The whole data and its halves, whichever are given, with their channels in one order."""
+    if halves is None:
+        return {"signal": signal_stack(signal, count)}
+    if isinstance(halves, xr.DataArray) and "split" in halves.dims:
+        halves = halves.transpose("split", ...)
+    if not hasattr(halves, "__len__") or len(halves) != 2:
+        raise LildaskError("`halves` must be a pair, (first, second), each shaped like `signal`.")
+    given = {"signal": signal, "first half": halves[0], "second half": halves[1]}
+    stacks = {name: signal_stack(sky, count) for name, sky in given.items() if sky is not None}
+    layouts = {(stack.stokes, stack.nsides, stack.channel_first) for stack in stacks.values()}
+    if len(layouts) > 1 or len({stack.labels for stack in stacks.values()} - {()}) > 1:
+        raise LildaskError("Each of `halves` must have the shape and the channels of `signal`.")
+    return stacks
+
+
+def _sky(stack: Stack, channel: int, band: Band, said: Said, stokes: str) -> Entry:
+    source = stack.source(channel, f"Channel {band.name}", band, said.unit)
+    # The outer channels are the smoothest, and tell a wrong order best.
+    if 0 < channel < stack.count - 1:
+        source = replace(source, stated={"ordering": said.ordering or "", **source.stated})
+    sky = admit(source, "channel", said, stokes=stokes)
+    if sky.frame == "unknown" and said.frame is None:
+        return replace(sky, settled={**sky.settled, "frame": "galactic"})
+    return sky
 
 
 def as_signal(given: Any, bands: Sequence[Band], polarized: bool, name: str) -> Any:
@@ -165,7 +213,7 @@ def as_signal(given: Any, bands: Sequence[Band], polarized: bool, name: str) -> 
     stokes = "QU" if polarized else "I"
     wanted = f"`{name}` must hold Stokes {stokes} of {len(bands)} channels, at one nside."
     said = [Said(unit=band.unit, is_shared=True) for band in bands]
-    if isinstance(given, list | tuple) and any(map(_has_own_layout, given)):
+    if isinstance(given, list | tuple) and any(map(has_own_layout, given)):
         if len(given) != len(bands):
             raise LildaskError(wanted)
         pairs = zip(given, said, strict=True)
@@ -189,11 +237,6 @@ def as_signal(given: Any, bands: Sequence[Band], polarized: bool, name: str) -> 
         for sky, band in zip(skies, bands, strict=True)
     ]
     return da.stack(rows, axis=1) if polarized else da.concatenate(rows)
-
-
-def _has_own_layout(part: Any) -> bool:
-    is_numbered = isinstance(part, xr.DataArray) and part.coords.keys() & set(PIXEL_AXES)
-    return bool(is_numbered) or isinstance(part, str | os.PathLike | Mapping)
 
 
 def _in_order_of(given: Any, bands: Sequence[Band], name: str) -> Any:
@@ -220,7 +263,7 @@ def _one_noise(**ways: Any) -> dict[str, Any]:
     return given
 
 
-def _bands(skies: Stack, instrument: str | None, bands: Any, fwhm: Any) -> list[Band]:
+def _bands(skies: Stack, instrument: str | None, bands: Any) -> list[Band]:
     count = skies.count
 
     def resolve(given: Any) -> list[Band]:
@@ -234,12 +277,41 @@ def _bands(skies: Stack, instrument: str | None, bands: Any, fwhm: Any) -> list[
         names, own = ([band.name for band in found] for found in (resolved, stated or ()))
         if names != own and sorted(names) == sorted(own):
             raise LildaskError(f"`signal` is labelled {own}, which is not the order of `bands`.")
-    if fwhm is None:
-        return resolved
-    widths = per_channel(fwhm, count, "fwhm")
-    return [
-        replace(b, fwhm=parse_fwhm(w), window=()) for b, w in zip(resolved, widths, strict=True)
-    ]
+    return resolved
+
+
+def _with_beams(bands: list[Band], fwhm: Any, beams: Any, polarized: bool) -> list[Band]:
+    count, changed = len(bands), []
+    widths, windows = per_channel(fwhm, count, "fwhm"), _beam_of_each(beams, count)
+    for band, width, window in zip(bands, widths, windows, strict=True):
+        if width is not None and window is not None:
+            raise LildaskError(f"Channel {band.name}: Give either `fwhm` or `beams`, not both.")
+        if window is not None:
+            table = as_window(window, band.frequency, polarized, f"`beams` of channel {band.name}")
+            changed.append(replace(band, fwhm=None, window=table))
+        elif width is not None:
+            changed.append(replace(band, fwhm=parse_fwhm(width), window=()))
+        else:
+            changed.append(band)
+    return changed
+
+
+def _beam_of_each(beams: Any, count: int) -> list[Any]:
+    """One beam for all channels, or a list or the rows of an array with one for each."""
+    if beams is None or isinstance(beams, str | os.PathLike):
+        return [beams] * count
+    parts = list(np.asarray(beams) if isinstance(beams, xr.DataArray) else beams)
+    if len(parts) == count and not any(isinstance(part, Real) for part in parts):
+        return parts
+    is_one = all(isinstance(part, Real) for part in parts) and len(parts) > count
+    # With four channels, four columns could be theirs or healpy's.
+    is_healpys = isinstance(beams, np.ndarray) and beams.shape[1:] == (4,) and count != 4
+    if not (is_one or is_healpys):
+        raise LildaskError(
+            f"`beams` must be a list with b_ℓ for each of the {count} channels. Give the widths of "
+            "Gaussian beams as `fwhm`."
+        )
+    return [beams] * count
 
 
 def _named(band: Any, instrument: str | None) -> Any:
@@ -250,7 +322,7 @@ def _named(band: Any, instrument: str | None) -> Any:
         frequency = Band.at_frequency("", band).frequency
     elif isinstance(band, Real) or (isinstance(band, str) and band.replace(".", "").isdigit()):
         frequency = parse_frequency(f"{band} GHz")
-    elif not (frequency := isinstance(band, str) and parsed(parse_frequency, band)):
+    elif not (frequency := isinstance(band, str) and parsed(parse_spectral, band)):
         return band
     if not instrument:
         return f"{frequency!r} GHz"
@@ -294,35 +366,46 @@ def _plain(part: Layer | float) -> Layer | float:
 
 
 def lazy_maps_of_arrays(channels: Sequence[Channel]) -> xr.Dataset:
-    recipes = [channel.recipes[0] for channel in channels]
-    bands, nside, frame = (
-        [c.band for c in channels],
-        max(r.nside for r in recipes),
-        recipes[0].frame,
-    )
-    if len({recipe.frame for recipe in recipes}) > 1:
+    recipes, bands = [channel.recipes[0] for channel in channels], [c.band for c in channels]
+    if len({recipe.frame for channel in channels for recipe in channel.recipes}) > 1:
         raise LildaskError("The channels state different frames. Rotate them to one.")
-    leading, chunk = (row_count(recipes[0].stokes), len(recipes)), schema.default_chunk(nside)
-    is_lazy = any(layer.pixels.is_lazy for recipe in recipes for layer in recipe.layers)
-    if is_lazy and any(recipe.nside < nside for recipe in recipes):
-        raise LildaskError(
-            "Channels of different nside must be in memory: call .compute() on them."
-        )
-    if is_lazy:
-        rows = _from_lazy_arrays(recipes, bands, leading, chunk)
+    has_covariance = recipes[0].has_covariance
+    parts = [
+        named_rows(_rows(own, bands), has_covariance)
+        for own in zip(*(channel.recipes for channel in channels), strict=True)
+    ]
+    if channels[0].whole:
+        arrays = parts.pop(0)
     else:
-        for recipe, band in zip(recipes, bands, strict=True):
-            plausibility.warn_of_doubts(recipe, band, frame)
-        # A step of its own keeps dask from reading the chunk again for each variable.
-        read = _from_memory(read_rows, recipes, leading, nside)
-        rows = blocks.per_chunk("convert-units", np.asarray, read, leading=leading)
-    arrays = named_rows(rows, recipes[0].has_covariance)
-    hits = [recipe.noise.hits for recipe in recipes if recipe.noise.hits]
-    if hits and is_lazy:
-        arrays["hits"] = da.fmax(da.stack([layer.lazy() for layer in hits]), 0)
-    elif hits:
-        arrays["hits"] = _from_memory(read_hits, recipes, leading[1:], nside)
-    return labelled(arrays, channels, frame)
+        first, second = parts
+        arrays = {k: (first[k] + second[k]) / (2 if k == "signal" else 4) for k in first}
+    if parts:
+        arrays |= {f"split_{k}": da.stack([p[k] for p in parts]) for k in ("signal", "variance")}
+    if hits := [recipe.noise.hits for recipe in recipes if recipe.noise.hits]:
+        if any(layer.pixels.is_lazy for layer in hits):
+            counted = da.fmax(da.stack([layer.lazy() for layer in hits]), 0)
+        else:
+            counted = _from_memory(
+                read_hits, recipes, (len(recipes),), max(r.nside for r in recipes)
+            )
+        arrays["hits"] = counted if channels[0].whole else 2 * counted
+    return labelled(arrays, channels, recipes[0].frame)
+
+
+def _rows(recipes: Sequence[MapRecipe], bands: Sequence[Band]) -> Any:
+    """What `read_rows` gives for one recipe of each channel, lazily."""
+    nside, leading = max(r.nside for r in recipes), (row_count(recipes[0].stokes), len(recipes))
+    if any(layer.pixels.is_lazy for recipe in recipes for layer in recipe.layers):
+        if any(recipe.nside < nside for recipe in recipes):
+            raise LildaskError(
+                "Channels of different nside must be in memory: call .compute() on them."
+            )
+        return _from_lazy_arrays(recipes, bands, leading, schema.default_chunk(nside))
+    for recipe, band in zip(recipes, bands, strict=True):
+        plausibility.warn_of_doubts(recipe, band, recipe.frame)
+    # A step of its own keeps dask from reading the chunk again for each variable.
+    read = _from_memory(read_rows, recipes, leading, nside)
+    return blocks.per_chunk("convert-units", np.asarray, read, leading=leading)
 
 
 def _from_memory(

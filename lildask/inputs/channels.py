@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -103,21 +104,21 @@ def row_count(stokes: str) -> int:
     return 2 if stokes == "I" else 5
 
 
-def offsets_of(monopole: str | None, dipole: Any, band: Band, frame: str) -> tuple[float, ...]:
+def offsets_of(monopole: Any, dipole: Any, band: Band, frame: str) -> tuple[float, ...]:
     """The monopole and the dipole's vector in the band's unit, or nothing if both are zero."""
 
     def reading(text: Any) -> float:
         value, unit = parse_brightness(text)
         return value * unit.to_reading(band)
 
-    def degrees(given: str | float) -> float:
-        return parse_angle(given) / 60 if isinstance(given, str) else given
+    def degrees(given: Any) -> float:
+        return float(given) if isinstance(given, Real) else parse_angle(given) / 60
 
     if dipole is None:
         vector = [0.0, 0.0, 0.0]
     elif isinstance(dipole, str) and dipole.lower() == "solar":
         vector = list(SOLAR_DIPOLE[0] * band.per_cmb * galactic_direction(*SOLAR_DIPOLE[1:], frame))
-    elif isinstance(dipole, list) and len(dipole) == 3:
+    elif isinstance(dipole, list | tuple) and len(dipole) == 3:
         vector = [reading(part) for part in dipole]
     elif isinstance(dipole, dict) and dipole.keys() == {"amplitude", "l", "b"}:
         direction = galactic_direction(degrees(dipole["l"]), degrees(dipole["b"]), frame)
@@ -129,7 +130,7 @@ def offsets_of(monopole: str | None, dipole: Any, band: Band, frame: str) -> tup
             '`dipole` must be "solar", or x, y and z like ["1 uK", "2 uK", "0 uK"], or a table '
             'like { amplitude = "3 uK", l = 264.0, b = 48.3 }.'
         )
-    offsets = (reading(monopole) if monopole else 0.0, *map(float, vector))
+    offsets = (0.0 if monopole is None else reading(monopole), *map(float, vector))
     return offsets if any(offsets) else ()
 
 

@@ -6,10 +6,12 @@
 4. NaN, infinity, masked values and UNSEEN in any unit are missing.
 """
 
+import re
 from collections.abc import Callable
 from dataclasses import replace
 
 from lildask.errors import LildaskError
+from lildask.formats.fits import bare
 from lildask.inputs import metadata, plausibility
 from lildask.inputs.metadata import (
     Entry,
@@ -24,7 +26,7 @@ from lildask.inputs.metadata import (
     warn,
 )
 from lildask.inputs.readers import Conversion, Field, FilePixels, Layer, Source
-from lildask.physics.units import Unit, parse_noise_unit, parse_unit
+from lildask.physics.units import Unit, parse_map_unit, parse_noise_unit, parse_unit
 from lildask.solver.observations import ABSURD
 from lildask.sphere.pixels import looks_reordered
 
@@ -35,14 +37,13 @@ _KINDS = {2: "variance", 1: "sigma", -2: "inverse variance"}
 def admit(source: Source, role: Role, said: Said, *, stokes: str = "I", name: str = "") -> Entry:
     """Let `source` in as `role`, or say all that is wrong with it. Nothing lazy is computed.
 
-    `name` is the variable that a plain map stands for.
+    `stokes` is "I", "QU", or one of Q and U. `name` is the variable that a plain map stands for.
     """
     problems: list[str] = []
     settled, fields = {}, {}
-    for key in _PARSERS:
+    for key in ("ordering", "frame"):
         with collecting(problems, source.label):
-            if key != "polcconv" or stokes == "QU":
-                settled[key] = _settle(source, said, key)
+            settled[key] = _settle(source, said, key)
     if said.beside and len({settled.get("frame"), said.beside.frame} - {"unknown", None}) > 1:
         problems.append(
             f"{source.label}: It is {settled['frame']}, and its channel is {said.beside.frame}. "
@@ -50,6 +51,9 @@ def admit(source: Source, role: Role, said: Said, *, stokes: str = "I", name: st
         )
     with collecting(problems, source.label):
         fields = _fields(source, role, said, stokes, name)
+    with collecting(problems, source.label):
+        if stokes != "I" or any(_follows_u(*item) for item in fields.items()):
+            settled["polcconv"] = _settle(source, said, "polcconv")
     entry = Entry(source, role, said, settled, fields)
     with collecting(problems, source.label):
         if fields and role == "noise":
@@ -65,6 +69,30 @@ def admit(source: Source, role: Role, said: Said, *, stokes: str = "I", name: st
     if problems:
         raise Problems(*problems)
     return entry
+
+
+def paired(q: Entry, u: Entry) -> Entry:
+    """Q and U that were let in from a source each, as one."""
+    names = f"{q.source.label} and {u.source.label}"
+    if q.source.nside != u.source.nside or len({q.frame, u.frame} - {"unknown"}) > 1:
+        raise LildaskError(f"{names}: Q and U must have the same nside and frame.")
+    if _names_stokes(q.source.label) == {"u"} and _names_stokes(u.source.label) == {"q"}:
+        warn(q.source, f"It is taken as Q, and {u.source.label} as U. Give Q's file first.")
+    conventions = q.settled["polcconv"], u.settled["polcconv"]
+    if conventions == ("IAU", "COSMO") and not (u.source.stated.get("polcconv") or u.said.polcconv):
+        raise LildaskError(f"{names}: Only Q's states the IAU convention. Set `polcconv`.")
+    frame = u.frame if q.frame == "unknown" else q.frame
+    return replace(
+        q,
+        settled={**q.settled, "polcconv": conventions[1], "frame": frame},
+        fields={**q.fields, **u.fields},
+        layers={**q.layers, **u.layers},
+        units={**q.units, **u.units},
+    )
+
+
+def _names_stokes(label: str) -> set[str]:
+    return set(re.findall(r"(?<![a-z])[qu](?![a-z])", label.lower()))
 
 
 def _settle(source: Source, said: Said, key: str) -> str:
@@ -84,6 +112,10 @@ def _settle(source: Source, said: Said, key: str) -> str:
                 'Its header has no ORDERING. Set `ordering` to "ring" or "nested": the wrong one '
                 "scrambles the sky."
             )
+        if key == "polcconv" and source.table and not said.beside:
+            remarks = f"{source.table.text('COMMENT')} {source.table.text('HISTORY')}"
+            if re.search(r"\bIAU\b", remarks) and re.search("convention|polari", remarks, re.I):
+                warn(source, "Its comments speak of IAU, but U is read as COSMO. Set `polcconv`.")
         return {"ordering": "nested", "frame": "unknown", "polcconv": "COSMO"}[key]
     if not given or not stated or parse(given) == stated:
         return stated or parse(given)
@@ -110,6 +142,12 @@ def _fields(source: Source, role: Role, said: Said, stokes: str, name: str) -> d
     return {"I": metadata.plain_field(source, role, said.column, key)}
 
 
+def _follows_u(key: str, field: Field) -> bool:
+    """Whether a map changes its sign with U: U itself, or its covariance with I or Q."""
+    stokes = metadata.meaning_of(field).stokes or "" if key == "I" else key
+    return stokes.count("U") == 1
+
+
 def _layers(entry: Entry, role: Role) -> dict[str, Layer]:
     fields = list(entry.fields.values())
     opened = entry.source.pixels(fields, entry.settled["ordering"] == "ring")
@@ -120,9 +158,11 @@ def _layers(entry: Entry, role: Role) -> dict[str, Layer]:
     for (key, own), pixels in zip(entry.fields.items(), opened, strict=True):
         unit = entry.units.get(key)
         scale = unit.scale**entry.power if isinstance(unit, Unit) else 1.0
-        if entry.settled.get("polcconv") == "IAU" and key.count("U") == 1:
+        if entry.settled.get("polcconv") == "IAU" and _follows_u(key, own):
             scale = -scale
         convert = Conversion(scale, missing=entry.said.missing)
+        if is_sky and "role" not in entry.source.attrs:
+            convert = replace(convert, sentinels=plausibility.sentinels_of(pixels))
         if not is_sky and role in ("noise", "map"):  # an inverse variance may be that large
             convert = replace(convert, limit=ABSURD)
         if role == "labels" and isinstance(pixels, FilePixels) and "i" in pixels.column.dtype:
@@ -161,15 +201,17 @@ def _look_at_values(entry: Entry, role: Role) -> None:
 
 
 def map_unit(source: Source, field: Field, role: Role, said: Said, name: str) -> Unit | str | None:
-    stated, given = parsed(parse_unit, field.unit), parsed(parse_unit, said.unit)
     if role == "parameter":
         return field.unit
-    if said.unit and not given and said.unit != "1":
+    parse = parse_map_unit if role == "map" else parse_unit
+    stated, given = parsed(parse, field.unit), parsed(parse, said.unit)
+    if role == "map" and (plain := _plain_unit(field.unit or said.unit, field, name)):
+        return plain
+    if said.unit and not given and not _plain_unit(said.unit, field, name):
         parse_unit(said.unit)
-    if role == "map" and field.unit and (not stated or _is_physical_temperature(field, name)):
+    if role == "map" and field.unit and not stated:
         # Not a brightness, unless it is a spelling that only the user can read.
-        is_own = said.is_shared or not given or field.unit in ("1", "K", "GHz", "K_RJ km/s")
-        return field.unit if is_own or metadata.is_squared(field) else given
+        return field.unit if said.is_shared or not given else given
     if given and (not stated or "unit" in said.corrects):
         return given
     if stated and given and not said.is_shared:
@@ -197,8 +239,15 @@ def map_unit(source: Source, field: Field, role: Role, said: Said, name: str) ->
     raise LildaskError(f"{what} has no unit. Set `unit`{option}.")
 
 
-def _is_physical_temperature(field: Field, name: str) -> bool:
-    return field.unit == "K" and "_temperature" in f"{name} {field.name}".lower()
+def _plain_unit(text: str | None, field: Field, name: str) -> str | None:
+    """lildask's own spelling of a unit that is no brightness, if `text` is one."""
+    if not text:
+        return None
+    if bare(text) in ("1", "y", "comptony", "ycompton", "ysz", "dimensionless", "unitless"):
+        return "1"
+    is_temperature = text == "K" and "_temperature" in f"{name} {field.name}".lower()
+    is_squared = metadata.is_squared(replace(field, unit=text))
+    return text if is_temperature or is_squared or text == "GHz" else None
 
 
 def _of_same_kelvin(stated: Unit, other: Unit) -> Unit:

@@ -93,7 +93,7 @@ def open_inputs(
     if not given or not all(isinstance(path, str | os.PathLike) for path in given):
         raise LildaskError("Give a store, FITS files, a folder of them, or a run file, by path.")
     if nside is not None:
-        schema.check_nside(nside)
+        nside = schema.check_nside(nside)
     if any(map(holds_store, given)):
         if len(given) > 1 or instrument:
             raise LildaskError("A store must be the only input, and it knows its own instrument.")

@@ -10,19 +10,22 @@ import numpy as np
 import xarray as xr
 
 from lildask import schema
+from lildask._typing import MaskLike
 from lildask.compute import blocks
 from lildask.errors import LildaskWarning
 from lildask.inputs import plausibility
 from lildask.inputs.metadata import Said
-from lildask.inputs.single_maps import MapLike, as_array, as_map, enter, on_grid
+from lildask.inputs.single_maps import as_array, as_map, enter, on_grid
 from lildask.sphere.pixels import directions, galactic_direction, pixel_size
 from lildask.store.read import holds_store, open_store
 
 #: Degrees. Monopoles and dipoles are fitted, and maps compared, beyond this Galactic latitude.
 HIGH_LATITUDE = 30.0
+# A weight this near to 0 or 1 is that, as after a rotation in single precision.
+_ROUND_OFF = 1e-6
 
 
-def mask_weights(mask: MapLike | None, like: xr.Dataset | xr.DataArray) -> Any:
+def mask_weights(mask: "MaskLike | None", like: xr.Dataset | xr.DataArray) -> Any:
     """`mask` as float32 in the pixels and chunks of `like`. NaN counts as 0, and None as all 1."""
     nside, chunk = schema.nside_of(like), like.chunksizes["pix"][0]
     if mask is None:
@@ -34,7 +37,7 @@ def mask_weights(mask: MapLike | None, like: xr.Dataset | xr.DataArray) -> Any:
     return on_grid(weights, nside, chunk)
 
 
-def in_memory(mask: MapLike | None) -> Any:
+def in_memory(mask: "MaskLike | None") -> Any:
     """The NESTED weights of a mask that is an array in memory, without dask. Else None."""
     if mask is None or isinstance(mask, str | os.PathLike):
         return None
@@ -48,10 +51,12 @@ def _checked_weights(values: Any) -> Any:
     if values.dtype == bool:
         return values.astype(np.float32)
     plausibility.check_weights(values)
-    return np.fmin(np.fmax(values, 0), 1).astype(np.float32, copy=False)
+    weights = np.where(values > _ROUND_OFF, values, 0).astype(np.float32, copy=False)
+    weights[weights > 1 - _ROUND_OFF] = 1
+    return weights
 
 
-def kept(mask: MapLike | None, like: xr.Dataset | xr.DataArray) -> Any:
+def kept(mask: "MaskLike | None", like: xr.Dataset | xr.DataArray) -> Any:
     """The pixels that a statistic counts: those whose weight is above a half."""
     return mask_weights(mask, like) > 0.5
 
@@ -87,7 +92,7 @@ def _is_beyond(pixels: Any, nside: int, pole: Any, sine: float) -> Any:
 
 
 def open_mask(
-    path: MapLike,
+    path: MaskLike,
     *,
     column: str | int | None = None,
     ordering: str | None = None,
@@ -116,7 +121,7 @@ def open_mask(
     return mask_dataset(as_array(enter(path, "mask", "mask", said), "mask"))
 
 
-def mask_dataset(mask: MapLike) -> xr.Dataset:
+def mask_dataset(mask: MaskLike) -> xr.Dataset:
     given = as_map(mask, "mask")
     attrs = schema.derived_attrs("mask", schema.nside_of(given), given)
     return xr.Dataset({"mask": schema.MASK.wrap(mask_weights(given, given))}, attrs=attrs)

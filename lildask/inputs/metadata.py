@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 from lildask.errors import LildaskError, LildaskWarning, unknown
 from lildask.formats.fits import bare
-from lildask.inputs.readers import Field, Layer, Source
+from lildask.inputs.readers import NAMELESS, Field, Layer, Source
 from lildask.physics.units import Unit, parse_noise_unit
 
 _FRAMES = {
@@ -19,6 +19,7 @@ _FRAMES = {
     "equatorial": ("c", "q", "cel", "celestial", "equ", "equatorial", "icrs", "fk5", "j2000"),
     "unknown": ("", "unknown", "none"),
 }
+_CONVENTIONS = {"iau": "IAU", "cosmo": "COSMO", "healpix": "COSMO", "cmb": "COSMO"}
 Choice = str | int | Sequence[str | int] | None
 _ONE, _PAIR = "(?P<of>[itqu])?", "(?P<pair>ii|tt|iq|iu|qq|qu|uu)"
 _WORDS = {
@@ -70,10 +71,14 @@ def parse_frame(text: str) -> str:
 
 
 def parse_polcconv(text: str) -> str:
-    convention = str(text).strip().upper()
-    if convention not in ("COSMO", "IAU"):
-        raise LildaskError(f'Unknown POLCCONV {text!r}. Set `polcconv` to "COSMO" or "IAU".')
-    return convention
+    words = re.findall("[a-z]+", str(text).lower())
+    found = {_CONVENTIONS[word] for word in words if word in _CONVENTIONS}
+    if len(found) != 1 or {"not", "non"} & set(words):
+        raise LildaskError(
+            f"Its polarization convention (POLCCONV), {text!r}, is not clear. Set `polcconv` to "
+            '"COSMO" or "IAU".'
+        )
+    return found.pop()
 
 
 def parse_stokes(text: str | None) -> bool:
@@ -143,7 +148,7 @@ def sky_fields(
                 'column = ["Q", "U"].'
             )
         fields = {s: chosen(source, given) for s, given in zip(stokes, columns, strict=True)}
-        if is_channel or stokes == "QU":
+        if is_channel or stokes != "I":
             for (s, field), given in zip(fields.items(), columns, strict=True):
                 _doubt_position(source, field, given, ("sky",), s)
         return fields
@@ -151,10 +156,12 @@ def sky_fields(
         found = [of_kind(source, "sky", s) for s in stokes]
         if list(map(len, found)) != [1, 1]:
             raise LildaskError(
-                'It has no columns known to be Q and U. Name them, like column = ["Q", "U"]'
-                + (", or leave the channel out." if is_channel else ".")
+                'It has no columns known to be Q and U. Name them, like column = ["Q", "U"], or '
+                "give a list of two files" + (", or leave the channel out." if is_channel else ".")
             )
         return {"Q": found[0][0], "U": found[1][0]}
+    if stokes != "I":
+        return {stokes: _lone_polarization(source, stokes)}
     if not is_channel and (own := [f for f in source.fields if bare(f.name or "") == bare(name)]):
         return {"I": own[0]}
     if not is_channel and len(source.fields) == 1:
@@ -162,6 +169,14 @@ def sky_fields(
     hint = ' For Q and U, set stokes = "QU".' if holds_only_q_and_u(source) else ""
     skies = [field for field in _skies(source) if not is_squared(field)] or _skies(source)
     return {"I": _sole(source, "an intensity map", skies, hint=hint)}
+
+
+def _lone_polarization(source: Source, stokes: str) -> Field:
+    """Q or U, from a file that may hold nothing else."""
+    unnamed = [f for f in source.fields if f.name in NAMELESS or meaning_of(f).kind is None]
+    is_alone = not (of_kind(source, "sky", "Q") or of_kind(source, "sky", "U"))
+    found = of_kind(source, "sky", stokes) or (unnamed if is_alone else [])
+    return _sole(source, f"Stokes {stokes}", found, hint=" Of two files, Q's comes first.")
 
 
 def plain_field(source: Source, kind: str, column: Choice, key: str = "column") -> Field:
@@ -180,11 +195,12 @@ def named_noise(
     source: Source, stokes: str, kinds: Sequence[str] = _NOISE_KINDS
 ) -> dict[str, Field]:
     """By pair of Stokes parameters, the columns of the first kind that has all that are needed."""
+    is_lone = len(stokes) == 1 and len(of_kind(source, "sky")) <= 1
     for kind in kinds:
         found = {pair: fields[0] for pair in _MATRIX if (fields := of_kind(source, kind, pair))}
         # A name without a Stokes parameter in it is the intensity's, where there is one.
         general = [f for f in of_kind(source, kind) if meaning_of(f).stokes is None]
-        if len(general) == 1 and (stokes == "I" or holds_only_q_and_u(source)):
+        if len(general) == 1 and (stokes == "I" or holds_only_q_and_u(source) or is_lone):
             found = {s * 2: general[0] for s in stokes} | found
         if all(s * 2 in found for s in stokes):
             return found
@@ -291,6 +307,8 @@ class Said:
     frame: str | None = None
     polcconv: str | None = None
     missing: float | None = None
+    fwhm: Any = None
+    beam: Any = None
     corrects: tuple[str, ...] = ()
     is_shared: bool = False
     power: int | None = None

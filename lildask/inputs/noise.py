@@ -1,7 +1,7 @@
 """A channel's noise, as one number or as maps, from files and from arrays alike."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,15 @@ class Noise:
         """The variances, and that of Q with U if it is known."""
         parts = {k: values_of(v) if isinstance(v, Layer) else v for k, v in self.parts.items()}
         return _inverted(parts, stokes) if self.is_inverse else parts
+
+    def of_a_half(self) -> "Noise":
+        """Half of the data has twice the variance."""
+        factor = 0.5 if self.is_inverse else 2.0
+        parts = {
+            pair: part.scaled(factor) if isinstance(part, Layer) else part * factor
+            for pair, part in self.parts.items()
+        }
+        return replace(self, parts=parts, hits=self.hits and self.hits.scaled(0.5))
 
 
 def _inverted(parts: Mapping[str, Any], stokes: str) -> dict[str, Array]:

@@ -2,15 +2,17 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from lildask._typing import Array
 from lildask.errors import LildaskError, LildaskWarning
 from lildask.inputs.channels import MapRecipe
+from lildask.inputs.readers import SAMPLE_SIZE, Pixels
 from lildask.physics.bands import Band
 from lildask.physics.constants import SOLAR_DIPOLE
-from lildask.sphere.pixels import directions, galactic_direction
+from lildask.sphere.pixels import blanked, directions, galactic_direction, spread
 
 _FEWEST = 40
 # The scatter of any real sky, in K_CMB up to 400 GHz and in MJy/sr above. A slip of the prefix
@@ -18,17 +20,22 @@ _FEWEST = 40
 _SCATTER = (2e-6, 2e-2)
 _SCATTER_ABOVE_400_GHZ = (5e-3, 20.0)
 # Dust and zodiacal light are brightest above 1000 GHz.
-_SCATTER_ABOVE_1000_GHZ = (2e-2, 200.0)
+_SCATTER_ABOVE_1000_GHZ = (3e-3, 200.0)
 _POLARIZED_SHARE = 3e-3
 # K_CMB. Up to 400 GHz, noise above this would show in any map that it is in.
 _LOUD_NOISE = 5e-4
 _FAINTEST_MASK = 0.05
+# Smoothing a mask rings this far beyond 0 and 1.
+_RINGING = 0.01
+# What surveys write in pixels without data. Those that a sky could reach need a sample's word.
+_SENTINELS = (-999999.0, -99999.0, -32768.0, -32767.0, -9999.0)
+_NEARER_SENTINELS = (-9999.9, -999.9, -999.0, -99.0)
 
 
 def warn_of_doubts(recipe: MapRecipe, band: Band, frame: str) -> None:
     """Look at a sample of one channel."""
     layer, noise = recipe.signal[0], recipe.noise
-    pixels, signal = layer.sample()
+    pixels, signal = replace(layer, convert=replace(layer.convert, sentinels=())).sample()
     # Only the noise's typical size is judged, so it need not be sampled at the same pixels.
     variance = np.asarray(
         noise.covariance(recipe.stokes, lambda part: part.sample()[1])[recipe.stokes[0] * 2]
@@ -42,15 +49,50 @@ def warn_of_doubts(recipe: MapRecipe, band: Band, frame: str) -> None:
         share = np.mean(signal == filler)
         if not (is_marked and _unobserved_share(recipe) > share / 2):
             mark = f"{filler / layer.convert.scale + 0:.7g}"
+            advice = (
+                "They are taken as missing. To confirm that"
+                if float(mark) in layer.convert.sentinels
+                else "If they were not observed"
+            )
             found.append(
-                f"{100 * share:.2g}% of its pixels are exactly {mark}. If they were not "
-                f"observed, set `missing` to {mark}."
+                f"{100 * share:.2g}% of its pixels are exactly {mark}. {advice}, set `missing` "
+                f"to {mark}."
             )
         signal = np.where(signal == filler, np.nan, signal)
     signal = signal - recipe.offsets_at(pixels)
     found += _doubts(recipe, band, frame, signal, variance, pixels)
     for doubt in found:
         warnings.warn(f"{recipe.label}: {doubt}", LildaskWarning, stacklevel=3)
+
+
+def sentinels_of(pixels: Pixels) -> tuple[float, ...]:
+    """The usual marks for no data that lie far below a sky's values, in the unit that it has.
+
+    A sample may miss a few such pixels, so they are looked for wherever the map is read.
+    """
+    if pixels.is_lazy:
+        return _SENTINELS
+    marks = (*_SENTINELS, *_NEARER_SENTINELS)
+    values = np.asarray(blanked(pixels.sample()[1]), dtype=np.float32)
+    values = values[np.isfinite(values) & ~np.isin(values, np.array(marks, np.float32))]
+    if not values.size:
+        return _SENTINELS
+    low, middle = np.quantile(values, [0.01, 0.5])
+    return tuple(mark for mark in marks if mark < low - 2 * (middle - low))
+
+
+def warn_of_filler(values: Array, weights: Array, label: str) -> None:
+    """For a task that holds a whole map: many of the pixels that are kept hold one value."""
+    pixels = spread(values.shape[-1], SAMPLE_SIZE)
+    kept = np.atleast_2d(values)[0, pixels[weights[pixels] > 0]]
+    if (filler := _filler(kept)) is not None:
+        from distributed import warn  # which reaches the user from a worker too
+
+        warn(
+            f"{label}: {100 * np.mean(kept == filler):.2g}% of the pixels that are used are "
+            f"exactly {filler + 0:.7g}. If they were not observed, leave them out with a mask.",
+            LildaskWarning,
+        )
 
 
 def _filler(signal: Array) -> float | None:
@@ -157,18 +199,18 @@ def refuse_as_mask(values: Array, what: str, *, is_brightness: bool = False) -> 
 
 
 def check_weights(values: Array, what: str = "This one") -> None:
-    """Smoothing a mask rings a little beyond 0 and 1."""
     low, high = np.fmin.reduce(values), np.fmax.reduce(values)
-    if low < -1e-3 or high > 1 + 1e-3:
-        raise LildaskError(
-            f"A mask holds weights from 0 (leave out) to 1 (keep). {what} has values from "
-            f"{low:g} to {high:g}."
-            + (
-                " If they are weights on another scale, divide it by its largest."
-                if low >= 0
-                else ""
-            )
-        )
+    if not (low < -_RINGING or high > 1 + _RINGING):
+        return
+    cure = ""
+    if low > -0.25 and 0.9 < high < 1.25:
+        cure = " If it rings from being smoothed, clip it: numpy.clip(mask, 0, 1)."
+    elif low >= 0:
+        cure = " If they are weights on another scale, divide it by its largest."
+    raise LildaskError(
+        f"A mask holds weights from 0 (leave out) to 1 (keep). {what} has values from "
+        f"{low:g} to {high:g}.{cure}"
+    )
 
 
 def check_labels(values: Array, what: str = "This one") -> None:

@@ -16,17 +16,21 @@ from dask.base import tokenize
 
 from lildask import schema
 from lildask._typing import Array
-from lildask.compute import blocks
+from lildask.compute import blocks, workers
 from lildask.errors import LildaskError, unknown
 from lildask.formats.fits import (
     Column,
     FitsTable,
     SkyFile,
+    bare,
     checked_nside,
+    is_npy,
     open_sky_file,
     read_header,
 )
 from lildask.physics.bands import MIXED_UNITS
+from lildask.schema.noise import with_beam
+from lildask.sphere.beams import states_beam
 from lildask.sphere.pixels import BEYOND_ANY_SKY, blanked, nest_to_ring, spread, to_nest
 from lildask.store.read import holds_store, open_store
 
@@ -36,8 +40,10 @@ _STATED_BY = {
     "unit": ("units", "unit", "bunit"),
     "ordering": ("ordering", "indexing_scheme", "healpix_order"),
     "frame": ("frame", "coordsys"),
-    "polcconv": ("polcconv",),
 }
+_CONVENTION_KEY = re.compile(r"(pol|stok)\w*(conv\w*|cnv)|u(sign)?conv\w*")
+#: What healpy and others call a lone column, whatever it holds.
+NAMELESS = ("T", "TEMPERATURE", "SIGNAL", "MAP")
 PIXEL_AXES = ("pix", "pixel", "pixels", "ipix", "cells", "cell", "cell_ids")
 
 
@@ -91,9 +97,10 @@ class ArrayPixels:
             return self.array
         # A chunk of NESTED pixels may need any RING one.
         shape, dtype = self.array.shape, np.result_type(self.array.dtype, np.float32)
-        whole = blocks.in_one_task(
-            "reorder", partial(_reordered, dtype), self.array, shape=shape, dtype=dtype
-        )
+        with workers.whole_maps("Reordering a map", 3 * self.array.size * dtype.itemsize):
+            whole = blocks.in_one_task(
+                "reorder", partial(_reordered, dtype), self.array, shape=shape, dtype=dtype
+            )
         return whole.rechunk(schema.default_chunk(self.nside))
 
 
@@ -112,6 +119,7 @@ class Conversion:
     power: int = 1
     limit: float = BEYOND_ANY_SKY
     missing: float | None = None  # the user's own mark
+    sentinels: tuple[float, ...] = ()  # the usual marks that lie far below this map's values
 
     def __call__(self, values: Array) -> Array:
         values = blanked(values, self.limit)
@@ -119,6 +127,9 @@ class Conversion:
             values = values.astype(values.dtype.newbyteorder("="))
         if self.missing is not None:
             values = np.where(np.isclose(values, self.missing, 1e-6, 0), np.nan, values)
+        if self.sentinels and (values < max(self.sentinels) + 1).any():
+            is_marked = np.isin(values.astype(np.float32), np.array(self.sentinels, np.float32))
+            values = np.where(is_marked, np.nan, values) if is_marked.any() else values
         with np.errstate(over="ignore"):
             if self.power != 1:
                 values = np.where(values > 0, values.astype(float), np.nan) ** self.power
@@ -268,18 +279,31 @@ def fits_source(table: FitsTable) -> Source:
     stated = {
         "ordering": table.text("ORDERING"),
         "frame": table.text("COORDSYS") or table.text("SKYCOORD"),
-        "polcconv": table.text("POLCCONV"),
+        "polcconv": _convention(table.cards),
     }
-    beam = table.cards.get("BEAMAMIN")
+    if len(fields) == 1 and (stokes := table.text("STOKES").upper()) in ("Q", "U"):
+        fields = (replace(fields[0], name=stokes),) if fields[0].name in NAMELESS else fields
+    beam = table.cards.get("BEAMAMIN", table.cards.get("CHANBEAM"))
     attrs: dict[str, Any] = {"fwhm_arcmin": float(beam)} if isinstance(beam, int | float) else {}
     if attrs and {"TAPERLO", "TAPERHI"} <= table.cards.keys():
         attrs["taper_ell"] = [table.cards["TAPERLO"], table.cards["TAPERHI"]]
     return Source(table.path.name, nside, fields, stated, table, attrs)
 
 
+def _convention(cards: Mapping[str, Any]) -> str:
+    """The sign of U that a header or attributes state. If they state two, both."""
+    found = {
+        str(value).strip()
+        for key, value in cards.items()
+        if _CONVENTION_KEY.fullmatch(bare(key))
+        or (bare(key).startswith("pol") and str(value).strip().upper() in ("IAU", "COSMO"))
+    }
+    return " and ".join(sorted(text for text in found if bare(text) not in ("", "unknown", "none")))
+
+
 def _file_source(path: Path) -> Source:
     try:
-        if path.suffix.lower() != ".npy":
+        if not is_npy(path):
             return fits_source(read_header(path))
         try:
             values = np.load(path, allow_pickle=False)
@@ -295,6 +319,8 @@ def _variable(dataset: xr.Dataset, name: str) -> xr.DataArray:
     if found is None:
         choices = (str(key).removeprefix("true_") for key in dataset.data_vars)
         raise unknown(f"variable of this {dataset.attrs.get('kind', 'Dataset')}:", name, choices)
+    if dataset.attrs.get("kind") == "fit":
+        dataset = with_beam(dataset)  # which an older store does not state
     array = dataset[found]
     if "pix" in dataset.dims and "pix" not in dataset.coords:
         schema.nside_of(dataset)  # a cut-out is known by the Dataset's attributes
@@ -315,7 +341,11 @@ def array_source(given: Any, label: str) -> Source:
             given = _whole_sky(_in_its_own_unit(given))
             stated = statements(given.attrs)
             spent = {key for keys in _STATED_BY.values() for key in keys} | {"nest", "dggs"}
+            spent |= {str(k).lower() for k, v in given.attrs.items() if _convention({str(k): v})}
             attrs = {str(k): v for k, v in given.attrs.items() if str(k).lower() not in spent}
+            attrs = _beam_of_channel(given) | attrs
+            if given.ndim == 1 and stated.get("polcconv"):  # the sign of a lone U must follow
+                names = [str(given["stokes"].item() if "stokes" in given.coords else given.name)]
             if given.ndim == 2 and given.dims[0] in given.coords:
                 names = [str(name) for name in given[given.dims[0]].values]
         rows, units = _rows(given)
@@ -326,6 +356,15 @@ def array_source(given: Any, label: str) -> Source:
         names = {2: ["Q", "U"], 3: ["I", "Q", "U"]}.get(len(rows), [None] * len(rows))
     fields = tuple(Field(k, names[k], units[k] or stated.get("unit")) for k in range(len(rows)))
     return Source(label, nside, fields, stated, rows, attrs)
+
+
+def _beam_of_channel(array: xr.DataArray) -> dict[str, float]:
+    """One channel of some maps has its beam in a coordinate."""
+    fwhm = array.coords.get("fwhm")
+    is_sky = array.attrs.get("role") == "value" and not states_beam(array.attrs)
+    if not is_sky or fwhm is None or fwhm.size != 1 or not np.isfinite(fwhm.item()):
+        return {}
+    return {"fwhm_arcmin": float(fwhm.item())}
 
 
 def _in_its_own_unit(array: xr.DataArray) -> xr.DataArray:
@@ -425,4 +464,5 @@ def statements(attrs: Mapping[Any, Any]) -> dict[str, str]:
         what: next((str(lowered[key]) for key in keys if lowered.get(key)), "")
         for what, keys in _STATED_BY.items()
     }
+    found["polcconv"] = _convention(lowered)
     return {what: text for what, text in found.items() if text not in ("", "unknown")}

@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
@@ -19,16 +19,20 @@ from lildask.physics.model_spec import component_from_table
 from lildask.physics.presets import resolve_model
 from lildask.store.location import is_url
 
+#: One file, or Q's and U's.
+Files = str | Annotated[list[str], Field(min_length=2, max_length=2)]
+NOISE_FILES = {"variance_file": 2, "sigma_file": 1, "inverse_variance_file": -2}
+
 
 class _Table(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, str_min_length=1)
 
 
 class ChannelSettings(_Table):
-    """One ``[[channel]]`` table. docs/input.md explains each key."""
+    """One ``[[channel]]`` table. docs/reference/run-file.md explains each key."""
 
-    file: str | None = None
-    halves: list[str] | None = Field(default=None, min_length=2, max_length=2)
+    file: Files | None = None
+    halves: list[Files] | None = Field(default=None, min_length=2, max_length=2)
     name: str | None = None
     band: str | None = None
     frequency: str | None = None
@@ -48,9 +52,9 @@ class ChannelSettings(_Table):
     sigma: str | None = None
     depth: str | None = None
     sigma0: str | None = None
-    variance_file: str | None = None
-    sigma_file: str | None = None
-    inverse_variance_file: str | None = None
+    variance_file: Files | None = None
+    sigma_file: Files | None = None
+    inverse_variance_file: Files | None = None
     hits_file: str | None = None
     noise_column: str | int | list[str | int] | None = None
     noise_unit: str | None = None
@@ -68,7 +72,14 @@ class ChannelSettings(_Table):
 
     @property
     def first_file(self) -> str:
-        return self.file or (self.halves or [""])[0]
+        files = self.file or (self.halves or [""])[0]
+        return files if isinstance(files, str) else files[0]
+
+    def of_stokes(self, stokes: str) -> "ChannelSettings":
+        """The settings of Q or of U alone, where a list gives one for each."""
+        given = {key: getattr(self, key) for key in ("column", "noise_column", *NOISE_FILES)}
+        pairs = {key: own for key, own in given.items() if isinstance(own, list) and len(own) == 2}
+        return self.model_copy(update={key: own["QU".index(stokes)] for key, own in pairs.items()})
 
     @property
     def gives_noise(self) -> bool:
@@ -98,6 +109,13 @@ class RunSettings(_Table):
     beamed: bool | None = None
     noise_simulations: int | None = None
     compare: dict[str, dict[str, Any]] | None = None
+    lensing: float | int | None = None
+    gain_error: float | int | list[float] | None = None
+    angle_error: str | list[str] | None = None
+    galaxy: str | None = None
+    noise_spectrum: str | None = None
+    transfer: str | None = None
+    noise_maps: list[str] | None = None
     hits: str | None = None
     knee: float | None = None
     knee_slope: float | None = None
@@ -117,6 +135,8 @@ class RunSettings(_Table):
 
 
 _FORMS = {
+    **dict.fromkeys(("file", *NOISE_FILES), '"map.fits" or, for Q and U, ["q.fits", "u.fits"]'),
+    "halves": '["first.fits", "second.fits"], each of which may be a list of Q and U',
     "index_nside": '16, or { dust_beta = 64, sync_beta = 0, dust_temperature = "labels.fits" }',
     "mask": '"mask.fits", or { file = "masks.fits", column = "GAL070" }',
     "compare": "[compare.coarse] and, on the lines below it, what changes: index_nside = 4",
@@ -133,7 +153,17 @@ _FORECAST_KEYS = (
     "beamed",
     "noise_simulations",
     "compare",
+    "lensing",
+    "gain_error",
+    "angle_error",
+    "galaxy",
+    "noise_spectrum",
+    "transfer",
+    "noise_maps",
 )
+# Those of them that describe maps, which a forecast of a bare instrument does not have.
+_OF_MAPS = ("galaxy", "noise_maps")
+_PATH_KEYS = ("mask", "noise_spectrum", "transfer", "noise_maps")
 _FOR_EVERY_CHANNEL = ("hits", "knee", "knee_slope")
 
 
@@ -162,8 +192,8 @@ class RunFile:
         return self._with_paths(self.settings.model_dump(include=set(keys), exclude_none=True))
 
     def _with_paths(self, given: dict[str, Any]) -> dict[str, Any]:
-        if "mask" in given:
-            given["mask"] = self._located(given["mask"])
+        for key in given.keys() & _PATH_KEYS:
+            given[key] = self._located(given[key])
         if isinstance(given.get("index_nside"), dict):
             given["index_nside"] = {k: self._located(v) for k, v in given["index_nside"].items()}
         for changes in given.get("compare", {}).values():
@@ -171,6 +201,8 @@ class RunFile:
         return given
 
     def _located(self, value: Any) -> Any:
+        if isinstance(value, list):
+            return [self._located(item) for item in value]
         if isinstance(value, dict) and "file" in value:
             return value | {"file": self._located(value["file"])}
         is_path = isinstance(value, str) and not is_url(value)
@@ -214,7 +246,8 @@ def forecast_without_maps(inputs: Sequence[str]) -> dict[str, Any] | None:
     if run.settings.channel or not run.settings.instrument:
         return None
     used = (
-        *_FORECAST_KEYS,
+        *(key for key in _FORECAST_KEYS if key not in _OF_MAPS),
+        "method",
         "lmax",
         "instrument",
         "nside",

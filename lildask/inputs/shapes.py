@@ -86,6 +86,7 @@ def _spread(values: Any, count: int) -> Any:
 def signal_stack(signal: Any, count: int | None) -> Stack:
     """`count` is the number of bands, if they were listed."""
     rows, length = _rows(signal, "signal")
+    rows = np.atleast_1d(rows) if count == 1 else rows
     if rows.ndim not in (1, 2) or (rows.ndim == 2 and min(rows.shape) > 3):
         raise LildaskError(
             "`signal` must be (channel, pixel), or (Stokes, channel, pixel) for Q and U or for I, "
@@ -192,14 +193,25 @@ def _misshapen(name: str, shape: tuple[int, ...], signal: Stack) -> LildaskError
     )
 
 
+def as_list(given: Any) -> list[Any]:
+    """A list, a tuple or an array as a list, and anything else as a list of itself."""
+    if isinstance(given, xr.DataArray):
+        given = given.values[()]
+    return list(given) if _is_list(given) else [given]
+
+
 def per_channel(given: Any, count: int, name: str) -> list[Any]:
     """One setting for all channels, or one for each, as a list."""
-    if isinstance(given, xr.DataArray):
-        given = given.values
-    is_list = isinstance(given, list | tuple) or np.ndim(given) > 0
-    if is_list and len(given) != count:
-        raise LildaskError(f"There are {count} channels, but {len(given)} values of `{name}`.")
-    return list(given) if is_list else [given] * count
+    values = as_list(given)
+    if not _is_list(given):
+        return values * count
+    if len(values) != count:
+        raise LildaskError(f"There are {count} channels, but {len(values)} values of `{name}`.")
+    return values
+
+
+def _is_list(given: Any) -> bool:
+    return isinstance(given, list | tuple) or np.ndim(given) > 0
 
 
 def _in_order(array: xr.DataArray) -> xr.DataArray:

@@ -10,23 +10,26 @@ import numpy as np
 import xarray as xr
 
 from lildask import schema
+from lildask._typing import Angle
 from lildask.compute import blocks
 from lildask.errors import LildaskError, unknown
 from lildask.inputs import metadata, plausibility
-from lildask.inputs.door import admit
+from lildask.inputs.door import admit, paired
 from lildask.inputs.metadata import Entry, Role, Said, parse_ordering, parse_stokes, parsed
 from lildask.inputs.readers import PIXEL_AXES, source_of, statements
+from lildask.inputs.tables import as_window
 from lildask.physics.model import Parameter
-from lildask.physics.units import Unit, parse_frequency, parse_unit
+from lildask.physics.units import Unit, parse_frequency, parse_unit, parse_width
 from lildask.resolution.degrade import datasets
 from lildask.schema.patches import NO_LABEL
 from lildask.store.location import PathLike
 from lildask.store.read import holds_store, open_store
 
-#: A mapping names a ``file``, with any of its ``column``, ``unit``, ``ordering`` and ``frame``.
-MapLike = xr.Dataset | xr.DataArray | np.ndarray | PathLike | Mapping[str, Any]
+#: A mapping names a ``file``, with any of the settings of `open_map`.
+MapLike = xr.Dataset | xr.DataArray | np.ndarray | da.Array | PathLike | Mapping[str, Any]
 _ROLES: dict[str, Role] = {"mask": "mask", "hits": "hits"}
-_KEYS = ("file", "column", "unit", "ordering", "frame", "polcconv", "missing")
+_BEAM_KEYS = ("fwhm_arcmin", "beam_window", "taper_ell")
+_KEYS = ("file", "column", "unit", "ordering", "frame", "polcconv", "missing", "fwhm", "beam")
 
 
 def as_map(
@@ -110,18 +113,22 @@ def _parameter_scale(entry: Entry, parameter: Parameter) -> float:
     )
 
 
-def enter(given: MapLike, name: str, role: Role, said: Said, stokes: str | None = None) -> Entry:
+def enter(given: Any, name: str, role: Role, said: Said, stokes: str | None = None) -> Entry:
     """Let in a map of any form, with the settings that come with it."""
     if isinstance(given, Mapping) and not isinstance(given, xr.Dataset):
-        for key in given.keys() - _KEYS:
-            raise unknown(f"setting of the {name}'s file:", key, _KEYS)
+        if strangers := sorted(given.keys() - _KEYS):
+            raise unknown(f"setting of the {name}'s file:", strangers[0], _KEYS)
         if "file" not in given:
             raise LildaskError(f'Name the {name}\'s file, like {{ file = "{name}.fits" }}.')
         settings = {
             key: value for key, value in given.items() if key != "file" and value is not None
         }
         given, said = given["file"], replace(said, **settings)
+    if isinstance(given, list | tuple) and any(map(has_own_layout, given)):
+        return _enter_pair(given, name, role, said, stokes)
     source = source_of(given, name)
+    if (lone := str(stokes).strip().upper()) in ("Q", "U"):
+        return admit(source, role, said, stokes=lone, name=name)
     if stokes is None:
         is_pair = isinstance(said.column, list | tuple) and len(said.column) == 2
         is_pair |= said.column is None and metadata.holds_only_q_and_u(source)
@@ -129,18 +136,45 @@ def enter(given: MapLike, name: str, role: Role, said: Said, stokes: str | None 
     return admit(source, role, said, stokes="QU" if parse_stokes(stokes) else "I", name=name)
 
 
+def _enter_pair(
+    given: Sequence[Any], name: str, role: Role, said: Said, stokes: str | None
+) -> Entry:
+    if len(given) == 1:
+        return enter(given[0], name, role, said, stokes)
+    is_wanted = role in ("map", "channel") or name == "map"
+    if len(given) != 2 or not is_wanted or not parse_stokes(stokes or "QU"):
+        raise LildaskError(f"Give the {name} as one file. Only Q and U may be a list of two.")
+    columns = said.column if isinstance(said.column, list | tuple) else [said.column] * 2
+    if len(columns) != 2:
+        raise LildaskError("For Q and U, `column` names one column, or a list of two.")
+    q, u = (
+        enter(part, name, role, replace(said, column=column), own)
+        for part, column, own in zip(given, columns, "QU", strict=True)
+    )
+    return paired(q, u)
+
+
+def has_own_layout(part: Any) -> bool:
+    """Whether one of a list of maps says for itself where its pixels lie."""
+    is_numbered = isinstance(part, xr.DataArray) and part.coords.keys() & set(PIXEL_AXES)
+    return bool(is_numbered) or isinstance(part, str | os.PathLike | Mapping)
+
+
 def as_array(entry: Entry, name: str) -> xr.DataArray:
     source, layers = entry.source, list(entry.layers.values())
     # What has come through the door is not doubted again.
     attrs = dict(source.attrs) | ({} if "role" in source.attrs else {"ordering": "nested"})
     attrs |= {"frame": entry.frame, "nside": source.nside}
+    if beam := _given_beam(entry):
+        attrs = {key: value for key, value in attrs.items() if key not in _BEAM_KEYS} | beam
     units = {unit.kind if isinstance(unit, Unit) else unit for unit in entry.units.values()}
     if len(units) > 1:
         raise LildaskError(f"{source.label}: Its Q and U are in different units.")
     if unit := units.pop() if units else "1":
         attrs["units"] = unit
-    if file := layers[0].file:
-        attrs |= {"sources": [str(file.readable)], "inputs": [file.provenance]}
+    if files := list({layer.file.path: layer.file for layer in layers if layer.file}.values()):
+        attrs["sources"] = [str(file.readable) for file in files]
+        attrs["inputs"] = [file.provenance for file in files]
         attrs.setdefault("long_name", ", ".join(layer.name for layer in layers))
     if len(layers) == 1:
         # Masks and fixed indices are settings of a fit, which may be resumed.
@@ -151,6 +185,15 @@ def as_array(entry: Entry, name: str) -> xr.DataArray:
         data = da.stack([layer.lazy() for layer in layers])
         array = xr.DataArray(data, dims=("stokes", "pix"), coords=stokes, attrs=attrs)
     return schema.chunk_by_patch(array.to_dataset(name=name))[name]
+
+
+def _given_beam(entry: Entry) -> dict[str, Any]:
+    fwhm, beam = entry.said.fwhm, entry.said.beam
+    if fwhm is not None and beam is not None:
+        raise LildaskError("Give either `fwhm` or `beam`, not both.")
+    if beam is not None:
+        return {"beam_window": list(as_window(beam, polarized="I" not in entry.layers))}
+    return {} if fwhm is None else {"fwhm_arcmin": parse_width(fwhm, "fwhm")}
 
 
 def at_nside(array: xr.DataArray, nside: int) -> xr.DataArray:
@@ -168,13 +211,17 @@ def on_grid(array: xr.DataArray, nside: int, chunk: int) -> Any:
 
 
 def open_map(
-    path: MapLike,
+    path: MapLike | Sequence[MapLike],
     *,
     column: str | int | Sequence[str | int] | None = None,
     unit: str | None = None,
     ordering: str | None = None,
     stokes: str | None = None,
     frame: str | None = None,
+    polcconv: str | None = None,
+    missing: float | None = None,
+    fwhm: "Angle | None" = None,
+    beam: PathLike | np.ndarray | None = None,
 ) -> xr.DataArray:
     """One map as a lazy NESTED array, without its unit's prefix, and with NaN where it is missing.
 
@@ -184,7 +231,7 @@ def open_map(
     Parameters
     ----------
     path
-        A HEALPix FITS file, a ``.npy`` file or an array.
+        A HEALPix FITS file, a ``.npy`` file or an array; or a list of two, for Q and U.
     column
         Of a file that has several: a name, or a position from 0. For Q and U, a list of two.
     unit, frame
@@ -192,28 +239,36 @@ def open_map(
     ordering
         ``"ring"`` or ``"nested"``. It replaces a header's. An array is NESTED by default.
     stokes
-        ``"QU"`` takes Q and U, in the COSMO convention, from a source that also holds I.
+        ``"QU"`` takes Q and U from a source that also holds I. ``"Q"`` or ``"U"`` takes that one,
+        or says that a lone map is it.
+    polcconv
+        ``"COSMO"`` or ``"IAU"``: the sign of U, where the source states none. The result is COSMO.
+    missing
+        A value that marks pixels without data, such as 0.
+    fwhm, beam
+        The map's beam, as a Gaussian's width or as b_ℓ in an array or a table. It replaces a
+        header's. Comparisons, spectra and `rebeam` use it.
     """
-    said = Said(column, unit, ordering, frame, corrects=("ordering",))
+    unit = None if unit is None else str(unit)
+    said = Said(column, unit, ordering, frame, polcconv, missing, fwhm, beam, ("ordering",))
     return as_array(enter(path, "cmb", "map", said, stokes), "map").rename(None)
 
 
-def degrade(data: Any, *, nside: int) -> Any:
-    if not isinstance(data, xr.Dataset) and not _is_laid_out(data):
-        data = open_store(data) if _is_stored(data) else as_it_is(data)
-    return datasets.degrade(data, nside=nside)
+def degrade(data: MapLike, *, nside: int) -> Any:
+    if isinstance(data, str | os.PathLike) and holds_store(data):
+        data = open_store(data)
+    if isinstance(data, xr.Dataset):
+        return datasets.degrade(data, nside=nside)
+    array = data if isinstance(data, xr.DataArray) and _is_laid_out(data) else as_it_is(data)
+    return datasets.degrade(array, nside=nside)
 
 
 degrade.__doc__ = datasets.degrade.__doc__
 
 
-def _is_stored(given: Any) -> bool:
-    return isinstance(given, str | os.PathLike) and holds_store(given)
-
-
-def _is_laid_out(array: Any) -> bool:
+def _is_laid_out(array: xr.DataArray) -> bool:
     """As lildask's own variables are, which may also have channels or halves."""
-    if not isinstance(array, xr.DataArray) or "pix" not in array.dims:
+    if "pix" not in array.dims:
         return False
     is_nested = parse_ordering(statements(array.attrs).get("ordering", "nested")) == "nested"
     return is_nested and not any(name in array.coords for name in PIXEL_AXES)

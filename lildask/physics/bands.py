@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
+from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lildask._typing import Floats
+from lildask._typing import Angle, Floats
 from lildask.errors import LildaskError
 from lildask.physics.constants import LIGHT_SPEED, LINES, mjy_per_rj, rj_per_cmb
-from lildask.physics.units import parse_fwhm
+from lildask.physics.units import parse_frequency, parse_fwhm, parse_spectral
 
 #: GHz, or 200 µm. Beyond it the CMB fades so fast that a sky in K_CMB would overflow.
 FAR_INFRARED = 1500.0
@@ -30,7 +31,8 @@ _SAME_LINE_GHZ = 0.002
 class Band:
     """One channel's bandpass and beam.
 
-    Build one with `at_frequency` or `from_table`, which also take astropy Quantities.
+    Build one with `at_frequency` or `from_table`, which take GHz and arcminutes as numbers, and
+    any unit as an astropy Quantity or a text, such as ``"100 um"`` or ``"1 deg"``.
 
     Attributes
     ----------
@@ -64,10 +66,11 @@ class Band:
 
     @classmethod
     def at_frequency(
-        cls, name: str, frequency: float, *, bandwidth: float = 0.0, fwhm: float | None = None
+        cls, name: str, frequency: Any, *, bandwidth: Any = 0.0, fwhm: Angle | float | None = None
     ) -> Band:
         """A single frequency, or a top hat in I_ν of full width `bandwidth`, both in GHz."""
-        frequency, bandwidth = _in_unit(frequency, "GHz"), _in_unit(bandwidth, "GHz")
+        frequency = _in_ghz(frequency)
+        bandwidth = bandwidth if isinstance(bandwidth, Real) else parse_frequency(bandwidth)
         if not _LOWEST <= frequency <= _HIGHEST:
             raise LildaskError(
                 f"Band {name}: {frequency:g} GHz is outside {_LOWEST:g} to {_HIGHEST:g} GHz."
@@ -92,16 +95,16 @@ class Band:
         frequencies: ArrayLike,
         transmission: ArrayLike,
         *,
-        frequency: float | None = None,
-        fwhm: float | None = None,
+        frequency: Any = None,
+        fwhm: Angle | float | None = None,
     ) -> Band:
         """A band from its transmission to I_ν (as HFI's tables give it) against GHz.
 
         Divide a transmission to brightness temperature (as LFI's) by ν² first. `frequency`
         defaults to the transmission-weighted mean.
         """
-        frequency = _in_unit(frequency, "GHz")
-        grid, passed = _clean_table(name, _in_unit(frequencies, "GHz"), transmission)
+        frequency = _in_ghz(frequency)
+        grid, passed = _clean_table(name, _in_ghz(frequencies), transmission)
         steps = np.diff(grid)
         widths = (np.append(steps, 0) + np.insert(steps, 0, 0)) / 2
         measure = passed * widths * grid**2
@@ -201,16 +204,18 @@ def _arcminutes(fwhm: object) -> float | None:
     return None if fwhm is None else parse_fwhm(fwhm)
 
 
-def _in_unit(given: Any, unit: str) -> Any:
-    """An astropy Quantity as plain numbers in `unit`. Anything else is in it already."""
+def _in_ghz(given: Any) -> Any:
+    """A text or an astropy Quantity as plain numbers. Anything else is in GHz already."""
+    if isinstance(given, str):
+        return parse_spectral(given)
     if getattr(given, "unit", None) is None:
         return given
     from astropy import units
 
     try:
-        values = units.Quantity(given).to_value(unit, units.spectral())
+        values = units.Quantity(given).to_value("GHz", units.spectral())
     except units.UnitsError:
-        raise LildaskError(f"{given.unit} cannot be converted to {unit}.") from None
+        raise LildaskError(f"{given.unit} cannot be converted to GHz.") from None
     return values if np.ndim(values) else float(values)
 
 

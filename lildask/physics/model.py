@@ -138,7 +138,10 @@ class Model:
     cmb_guess: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "components", tuple(self.components))
+        given: Any = self.components
+        object.__setattr__(
+            self, "components", (given,) if isinstance(given, Component) else tuple(given)
+        )
         if not self.components or not all(isinstance(c, Component) for c in self.components):
             raise LildaskError("A model needs at least one component, from lildask.component().")
         if all(c.select is not None for c in self.components):

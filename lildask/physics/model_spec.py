@@ -14,7 +14,12 @@ from lildask.physics import laws
 from lildask.physics.bands import Band
 from lildask.physics.constants import LINES
 from lildask.physics.model import Component, FaintRule, Model, Parameter, start_within
-from lildask.physics.units import parse_brightness, parse_frequency, parse_temperature
+from lildask.physics.units import (
+    parse_brightness,
+    parse_frequency,
+    parse_spectral,
+    parse_temperature,
+)
 
 DEFAULT_THRESHOLD = 2.7
 _PRIOR_REACH = 5.0
@@ -153,7 +158,7 @@ def _law(
         return laws.PerBand(responses, ranges, unit, tuple(logarithmic))
     if "reference" not in settings:
         raise LildaskError('Give the frequency of its amplitude, like reference = "30 GHz".')
-    reference = parse_frequency(settings["reference"])
+    reference = parse_spectral(settings["reference"])
     if reference <= 0:
         raise LildaskError("`reference` must be a positive frequency.")
     if callable(sed):
@@ -278,7 +283,7 @@ def _faint_rule(given: Any, parameters: tuple[Parameter, ...]) -> FaintRule:
 
 
 def _threshold(given: Any) -> float | None:
-    if isinstance(given, bool):
+    if isinstance(given, bool | np.bool_):
         return DEFAULT_THRESHOLD if given else None
     threshold = _number("select", given)
     if threshold < 0:
@@ -296,9 +301,9 @@ def _number(name: str, given: Any, unit: str = "1") -> float:
 
 def _switch(settings: Mapping[str, Any], key: str, default: bool) -> bool:
     value = settings.get(key, default)
-    if not isinstance(value, bool):
+    if not isinstance(value, bool | np.bool_):
         raise LildaskError(f"`{key}` must be true or false, not {value!r}.")
-    return value
+    return bool(value)
 
 
 def _table_of(name: str, given: Any) -> Mapping[str, Any]:

@@ -39,13 +39,14 @@ _KELVIN = re.compile(
     + r"k(?:elvin)?(?:(?P<cmb>t?cmb|thermo(?:dynamic)?)|(?P<rj>rj|rayleighjeans|ant(?:enna)?|b))?"
 )
 _JANSKY = re.compile(_PREFIX + r"(?:jy|jansky)(?:(?:/|per)(?:sr|ster(?:adian)?)|sr\^?1)")
+_LINE = re.compile(r"(.+?)[\s.*·-]*km[\s.*·]*(?:/ ?s(?:ec)?|s\^?[({]?-1[)}]?)", re.IGNORECASE)
 _NUMBER = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*", re.DOTALL)
 
 _GHZ = {"hz": 1e-9, "khz": 1e-6, "mhz": 1e-3, "ghz": 1.0, "thz": 1e3} | dict.fromkeys(
     ("cm-1", "cm^-1", "1/cm", "/cm", "invcm"), GHZ_PER_INVERSE_CM
 )
 _METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "nm": 1e-9, "angstrom": 1e-10} | dict.fromkeys(
-    ("um", "micron", "microns"), 1e-6
+    ("um", "mum", "micron", "microns"), 1e-6
 )
 _ARCMIN = {
     **dict.fromkeys(("arcsec", "arcsecond", "arcseconds", '"', "′′"), 1 / 60),
@@ -64,7 +65,7 @@ _FAINTEST_CMB = 1e-6
 class Unit:
     """`scale` times the base unit `kind`. A kelvin `is_bare` if it did not say which it is."""
 
-    kind: Literal["K_CMB", "K_RJ", "MJy/sr"]
+    kind: Literal["K_CMB", "K_RJ", "MJy/sr", "K_RJ km/s"]
     scale: float = 1.0
     is_bare: bool = field(default=False, compare=False)
 
@@ -103,6 +104,14 @@ def parse_unit(text: str) -> Unit:
     raise LildaskError(
         f"Unknown unit {text!r}. Use K_CMB, K_RJ or MJy/sr, with any prefix, such as uK_CMB."
     )
+
+
+def parse_map_unit(text: str) -> Unit:
+    """`parse_unit`, or that of a spectral line, such as K km/s, whose kelvin is always K_RJ."""
+    match = _LINE.fullmatch(_normalise(text).strip())
+    if match and (kelvin := parse_unit(match[1])) and (kelvin.is_bare or kelvin.kind == "K_RJ"):
+        return Unit("K_RJ km/s", kelvin.scale)
+    return parse_unit(text)
 
 
 def parse_noise_unit(text: str) -> tuple[Unit, int]:
@@ -156,6 +165,14 @@ def parse_frequency(text: str) -> float:
     return _convert(text, _GHZ, "30 GHz")
 
 
+def parse_spectral(text: str) -> float:
+    """`parse_frequency`, where a wavelength such as "100 um" may stand for it."""
+    value, unit = split_quantity(text, "30 GHz")
+    if unit.lower() in _METRES:
+        return float(to_ghz(np.array(value), unit))
+    return parse_frequency(text)
+
+
 def to_ghz(values: Floats, unit: str) -> Floats:
     """Frequencies, wavenumbers or wavelengths in `unit`, as GHz."""
     if metres := _METRES.get(_normalise(unit).strip().lower()):
@@ -190,6 +207,8 @@ def parse_width(given: object, name: str | None = None) -> float:
     """`parse_angle`, for a beam or a taper."""
     if (width := parse_angle(given, name)) < 0:
         raise LildaskError(f"A width cannot be negative, as {given!r} is.")
+    if width > 180 * 60:
+        raise LildaskError(f"A width must be at most 180 deg, not {given!r}.")
     return width
 
 

@@ -10,6 +10,7 @@ import xarray as xr
 import lildask
 from lildask import LildaskError, schema
 from tests.support import skies
+from tests.support.files import write_map, write_run_file
 from tests.support.skies import as_maps
 
 
@@ -168,3 +169,67 @@ def test_a_coarser_channel_is_upgraded_and_known_as_such():
     np.testing.assert_allclose(maps["variance"][:, 0], [36e-12, 25e-12], rtol=1e-6)
     with pytest.raises(LildaskError, match="the signal's nside, 2"):
         lildask.from_arrays([coarse, IQU[0, 1]], np.ones((2, 192)), **options)
+
+
+@pytest.mark.parametrize("is_lazy", [False, True])
+@pytest.mark.parametrize("has_whole", [True, False])
+def test_halves_monopoles_and_beams_are_those_of_a_run_file(tmp_path, is_lazy, has_whole):
+    whole, *halves = np.random.default_rng(0).normal(0, 80, (3, 2, 192))
+    hits = 1.0 + np.arange(192) % 3
+    beam = hp.gauss_beam(np.radians(20), 11)
+    np.savetxt(tmp_path / "beam.txt", beam)
+    write_map(tmp_path / "hits.fits", {"HITS": (hits, None)})
+    channels = [
+        {"frequency": "30 GHz", "monopole": "12 uK_RJ", "beam": "beam.txt"},
+        {"frequency": "217 GHz", "monopole": "1 mK_CMB", "fwhm": "1 deg"},
+    ]
+    for k, keys in enumerate(channels):
+        files = [
+            write_map(tmp_path / f"{k}{n}.fits", {"T": (sky[k], "uK_RJ")}).name
+            for n, sky in enumerate((whole, *halves))
+        ]
+        keys |= {"halves": files[1:], "depth": "9000 uK arcmin", "hits": "hits.fits"}
+        keys |= {"file": files[0]} if has_whole else {}
+    expected = lildask.open_maps(write_run_file(tmp_path / "run.toml", *channels))
+    wrap = da.from_array if is_lazy else np.asarray
+    found = lildask.from_arrays(
+        wrap(whole) if has_whole else None,
+        halves=tuple(map(wrap, halves)),
+        unit="uK_RJ",
+        ordering="nested",
+        bands=np.array([30, 217]),
+        depth=np.int64(9000),
+        hits=hits,
+        monopole=[12, "1 mK_CMB"],
+        beams=[beam, None],
+        fwhm=[None, 1 * u.deg],
+    )
+    assert found.attrs["bands"] == expected.attrs["bands"]
+    assert found.keys() == expected.keys()
+    for name in expected:
+        np.testing.assert_allclose(found[name], expected[name], rtol=1e-4)
+    np.testing.assert_allclose(found["split_variance"][0], 2 * found["variance"], rtol=1e-6)
+
+
+def test_beams_and_halves_in_other_forms():
+    signal = np.random.default_rng(0).normal(0, 80, (2, 3, 192))
+    common = {"sigma": 9, "unit": "uK", "ordering": "nested", "bands": [30, 90, 150]}
+    polarized = hp.gauss_beam(np.radians(20), 11, pol=True)
+    for sky, beams, column in (
+        (signal[0], polarized[:, 0], 0),
+        (signal[0], np.tile(polarized[:, 0], (3, 1)), 0),
+        (signal, polarized, 1),
+        (signal, [polarized] * 3, 1),
+    ):
+        band = lildask.from_arrays(sky, beams=beams, **common).attrs["bands"][2]
+        np.testing.assert_allclose(band["window"], polarized[:, column])
+    one = lildask.from_arrays(signal[0, 0], **common | {"bands": "planck/100"})
+    assert list(one["channel"]) == ["planck-pr3/100"]
+    for wrong, message in (
+        ({"beams": [30, 20, 10]}, "as `fwhm`"),
+        ({"beams": polarized, "fwhm": 30}, "not both"),
+        ({"halves": signal[0]}, "must be a pair"),
+        ({"halves": signal[:, :, :48]}, "the shape and the channels"),
+    ):
+        with pytest.raises(LildaskError, match=message):
+            lildask.from_arrays(signal[0], **common, **wrong)

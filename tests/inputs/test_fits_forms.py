@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import lildask
 from lildask import LildaskError
 from lildask.formats.fits import checked_nside, read_header
-from lildask.solver import solve
+from lildask.solver.reference import pixels as reference
 from tests.support.files import sky_columns, write_map, write_run_file
 from tests.support.skies import BANDS
 
@@ -147,13 +147,15 @@ def test_a_partial_sky_as_healpy_writes_it(tmp_path, sky):
 
 
 def test_empty_chunks_reach_no_engine(sky, monkeypatch):
-    sizes, fit_regime = [], solve._fit_regime
+    sizes, fit_pixels = [], reference.fit_pixels
     monkeypatch.setattr(
-        solve, "_fit_regime", lambda *given: sizes.append(given[3].size) or fit_regime(*given)
+        reference, "fit_pixels", lambda *given: sizes.append(given[3].size) or fit_pixels(*given)
     )
     partial = sky.copy(deep=True)
     partial["signal"][:, 256:] = np.nan
-    assert lildask.fit(partial)["cmb"].notnull().sum().compute() == sum(sizes) == 256
+    assert (
+        lildask.fit(partial, engine="numpy")["cmb"].notnull().sum().compute() == sum(sizes) == 256
+    )
 
 
 @pytest.mark.parametrize(
@@ -333,3 +335,34 @@ def test_any_damaged_card_is_refused_clearly_or_does_not_matter(tmp_path, keywor
         assert checked_nside(read_header(path)) == 2
     except LildaskError as error:
         assert str(error).startswith("It")
+
+
+def in_table(path, columns, **cards):
+    table = fits.BinTableHDU.from_columns(columns)
+    table.header.update({"PIXTYPE": "HEALPIX", "ORDERING": "NESTED", "NSIDE": 2} | cards)
+    table.writeto(path)
+    return path
+
+
+def test_rarer_forms_are_read_or_refused_for_their_true_reason(tmp_path):
+    values, listed = np.arange(48.0) ** 2, np.arange(48, dtype="u8")[::-1]
+    sky = [fits.Column(name, "D", "K", array=values) for name in "IQU"]
+    unsigned = fits.Column("PIXEL", "K", bzero=2**63, array=listed)
+    for name, columns, expected in (
+        ("one.fits", sky[:1], values),
+        ("three.fits", sky, values),
+        ("unsigned.fits", [unsigned, sky[0]], values[::-1]),
+        ("misnamed.npy", sky, values),
+    ):
+        path = in_table(tmp_path / name, columns, INDXSCHM="EXPLICIT")
+        np.testing.assert_array_equal(lildask.open_map(path), expected)
+    for cards, message in (
+        ({"ZTABLE": True}, "funpack"),
+        ({"ORDERING": "NUNIQ"}, "multi-order"),
+        ({"INDXSCHM": "EXPLICIT", "NSIDE": 4}, "EXPLICIT.*PIXEL column"),
+    ):
+        with pytest.raises(LildaskError, match=message):
+            lildask.open_map(in_table(tmp_path / f"{message[:4]}.fits", sky[:1], **cards))
+    (tmp_path / "text.npy").write_text("1 2 3 4 5 6")
+    with pytest.raises(LildaskError, match="neither a FITS file nor"):
+        lildask.open_map(tmp_path / "text.npy")

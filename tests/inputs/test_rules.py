@@ -10,7 +10,8 @@ from astropy.io import fits
 import lildask
 from lildask import LildaskError, LildaskWarning
 from lildask.cli import operands
-from lildask.inputs.single_maps import NO_LABEL, as_labels
+from lildask.inputs.single_maps import NO_LABEL, as_labels, as_map
+from lildask.sphere.pixels import spread
 from tests.support.files import write_map, write_run_file
 
 COUNT = 3072
@@ -368,3 +369,59 @@ def test_arrays_that_could_be_misread():
         lildask.from_arrays([np.where(SKY > 3e-4, -32768, SKY * 1e6)], unit="uK", **options)
     with pytest.warns(LildaskWarning, match="list of two pairs"):
         lildask.from_arrays([[Q, U], [Q, U]], unit="K", **options | {"bands": [90, 150]})
+
+
+@pytest.mark.parametrize("mark", [-32768, -9999, -999.9])
+def test_a_few_sentinels_are_missing_wherever_they_lie(tmp_path, mark):
+    values = np.random.default_rng(0).normal(3600, 100, 4 * COUNT).astype(np.float32)
+    unsampled = np.setdiff1d(np.arange(4 * COUNT), spread(4 * COUNT, COUNT))[[7, 5000]]
+    values[unsampled] = mark
+    path = write_map(tmp_path / "m.fits", {"T": (values, "mK_RJ")})
+    keys = {"sigma": 20, "unit": "mK_RJ", "ordering": "nested", "bands": 1.42}
+    for found in (lildask.open_map(path), lildask.from_arrays([values], **keys)["signal"][0]):
+        np.testing.assert_array_equal(np.flatnonzero(np.isnan(found)), unsampled)
+
+
+def test_a_sentinel_within_the_skys_range_is_sky():
+    values = np.rint(SKY * 2e7)
+    values[5] = -999
+    assert lildask.open_map(values).notnull().all()
+
+
+def test_a_masks_round_off_is_removed_and_its_ringing_clipped():
+    rounded = KEEP + RNG.uniform(-3e-7, 3e-7, COUNT)
+    np.testing.assert_array_equal(lildask.open_mask(rounded)["mask"], KEEP)
+    np.testing.assert_array_equal(lildask.open_mask(1.008 * KEEP - 0.004)["mask"], KEEP)
+    with pytest.raises(LildaskError, match="clip it"):
+        lildask.open_mask(1.1 * KEEP - 0.05)
+
+
+@pytest.mark.parametrize(
+    ("name", "header", "given", "unit", "scale"),
+    [
+        ("co", "K km/s", None, "K_RJ km/s", 1),
+        ("co", "mK.km.s-1", None, "K_RJ km/s", 1e-3),
+        ("co", None, "K_RJ km/s", "K_RJ km/s", 1),
+        ("sz", "Compton y", None, "1", 1),
+        ("dust_temperature", None, "K", "K", 1),
+        ("ame_peak", None, "GHz", "GHz", 1),
+    ],
+)
+def test_the_units_of_a_fit_are_known_as_others_spell_them(
+    tmp_path, name, header, given, unit, scale
+):
+    found = as_map(write_map(tmp_path / "m.fits", {"T": (SKY, header)}), name, unit=given)
+    assert found.attrs["units"] == unit
+    np.testing.assert_allclose(found, SKY * scale, rtol=1e-6)
+
+
+def test_a_maps_beam_comes_through_the_door(tmp_path):
+    path = write_map(tmp_path / "m.fits", {"T": (SKY, "K")}, CHANBEAM=300)
+    assert lildask.open_map(path).attrs["fwhm_arcmin"] == 300
+    opened = lildask.open_map(path, fwhm=7 * u.deg)
+    assert lildask.open_map(opened).attrs["fwhm_arcmin"] == pytest.approx(420)
+    beams = hp.gauss_beam(np.radians(10), 47, pol=True)
+    for source, column in ((path, 0), ([Q, U], 1)):
+        attrs = lildask.open_map(source, beam=beams).attrs
+        np.testing.assert_allclose(attrs["beam_window"][2:], beams[2:, column])
+        assert "fwhm_arcmin" not in attrs

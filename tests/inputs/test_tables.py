@@ -291,3 +291,61 @@ def test_a_beam_of_another_band_or_no_beam_is_not_taken(tmp_path, shared_data):
 def test_a_law_in_an_unclear_unit_is_refused(tmp_path, heading):
     with pytest.raises(LildaskError, match="head it with K_RJ"):
         lildask.component("x", "table", table=saved(tmp_path, f"GHz,{heading}\n1,1\n9,2\n20,3"))
+
+
+OTHER = np.exp(-(((GHZ - 90) / 9) ** 2))
+
+
+@pytest.mark.parametrize(
+    ("header", "columns", "extension"),
+    [
+        ("1 2", (GHZ, PASSED), None),
+        ("0 1 2", (GHZ, PASSED, PASSED / 50), None),
+        ("nu tau\n(1) (2)\n------", (GHZ, PASSED), None),
+        ("GHz 1 2", (GHZ, OTHER, PASSED), "2"),
+        ("GHz 1 2", (GHZ, np.exp(-(((GHZ - 82) / 3) ** 2)), PASSED), None),
+        ("freq a_f100 b_f100", (GHZ, OTHER, PASSED), "B_F100"),
+        ("freq f100 f100", (GHZ, PASSED, PASSED), None),
+        ("freq f040 freq f100", (GHZ - 60, OTHER, GHZ, PASSED), None),
+        ("# third: one-sigma uncertainty\n# nu(GHz) tau tau_err", (GHZ, PASSED, OTHER), None),
+        ("# errors omitted\n# nu response_function", (GHZ, PASSED), None),
+        ("# nu tau\n# errors: none", (GHZ, PASSED), None),
+        (
+            "# col 1: frequency [MHz]\n# col 2: error\n# col 3: gain",
+            (GHZ * 1e3, OTHER, PASSED),
+            None,
+        ),
+        ("# 1 TRANS\n# 2 FREQ", (PASSED, GHZ), None),
+    ],
+)
+def test_numbered_repeated_and_explained_columns(tmp_path, header, columns, extension):
+    np.savetxt(tmp_path / "b.txt", np.column_stack(columns), header=header, comments="")
+    band = read_bandpass(tmp_path / "b.txt", "a", frequency=100, extension=extension)
+    clean = Band.from_table("a", GHZ, PASSED, frequency=100)
+    assert band.per_rj == pytest.approx(clean.per_rj, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("header", "message"),
+    [
+        ("freq a_f100 b_f100", "one of: a_f100, b_f100"),
+        ("freq 1 2", "one of: 1, 2"),
+        ("freq trans trans", "different columns named trans"),
+    ],
+)
+def test_two_columns_of_one_band_need_a_choice(tmp_path, header, message):
+    np.savetxt(tmp_path / "b.txt", np.c_[GHZ, OTHER, PASSED], header=header, comments="")
+    with pytest.raises(LildaskError, match=message):
+        read_bandpass(tmp_path / "b.txt", "a", frequency=100)
+
+
+def test_beams_in_numbered_or_repeated_columns(tmp_path):
+    path = tmp_path / "b.txt"
+    np.savetxt(path, T, header="0", comments="")
+    np.testing.assert_allclose(read_window(path), T)
+    np.savetxt(path, np.c_[2 * ELL, T**3, ELL, T], header="ell b70 ell b100")
+    np.testing.assert_allclose(read_window(path, None, 100), T)
+    np.savetxt(path, np.c_[ELL, T**3, T], header="ell left right")
+    np.testing.assert_allclose(read_window(path, "right"), T)
+    with pytest.raises(LildaskError, match="`beam_extension` to one of: left, right"):
+        read_window(path)

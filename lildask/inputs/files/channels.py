@@ -13,12 +13,12 @@ from lildask.formats.fits import next_table, read_map_header
 from lildask.inputs import metadata
 from lildask.inputs.channels import Channel, MapRecipe, offsets_of
 from lildask.inputs.cib import LEFT_IN
-from lildask.inputs.door import admit
+from lildask.inputs.door import admit, paired
 from lildask.inputs.files import archive
 from lildask.inputs.metadata import Entry, Problems, Said, collecting, parsed
 from lildask.inputs.noise import Noise, even_noise, find_knee, noise_from_entry, noise_level
 from lildask.inputs.readers import Layer, Source, fits_source
-from lildask.inputs.run_file import ChannelSettings, locate
+from lildask.inputs.run_file import NOISE_FILES, ChannelSettings, Files, locate
 from lildask.inputs.tables import RESPONDS_TO, read_bandpass, read_window
 from lildask.physics.bands import Band
 from lildask.physics.instruments import band_noise, find_band
@@ -27,6 +27,7 @@ from lildask.physics.units import (
     parse_depth,
     parse_frequency,
     parse_noise_unit,
+    parse_spectral,
     parse_width,
 )
 from lildask.schema.noise import History
@@ -35,7 +36,6 @@ from lildask.store.fits_export import exported_channel
 
 # A run file speaks of one channel, so its word is taken before a header's.
 _CORRECTIONS = ("unit", "ordering", "frame", "polcconv")
-_FILE_KEYS = {"variance_file": 2, "sigma_file": 1, "inverse_variance_file": -2}
 
 
 def find_channel_band(
@@ -43,7 +43,7 @@ def find_channel_band(
 ) -> Band:
     """The channel's band and beam, under the band's own name."""
     first = locate(folder, settings.first_file)
-    frequency = parse_frequency(settings.frequency) if settings.frequency else None
+    frequency = parse_spectral(settings.frequency) if settings.frequency else None
     if settings.band and (frequency or settings.bandwidth):
         raise LildaskError("Give either `band` or `frequency`, not both.")
     if settings.bandwidth and (settings.bandpass or not frequency):
@@ -98,10 +98,14 @@ def plan_channel(
 ) -> Channel | None:
     """The recipes for a channel's files, or None with the reasons added to `problems`."""
 
-    def plan(name: str, is_half: bool) -> MapRecipe | None:
-        with collecting(problems, Path(name).name):
-            source = fits_source(read_map_header(locate(folder, name)))
-            return _plan_map(settings, folder, source, band, stokes, is_half)
+    def plan(files: Files, is_half: bool) -> MapRecipe | None:
+        names, sources = [files] if isinstance(files, str) else files, []
+        for name in names:
+            with collecting(problems, Path(name).name):
+                sources.append(fits_source(read_map_header(locate(folder, name))))
+        if len(sources) == len(names):
+            with collecting(problems, sources[0].label if len(sources) == 1 else ""):
+                return _plan_map(settings, folder, sources, band, stokes, is_half)
         return None
 
     whole = plan(settings.file, False) if settings.file else None
@@ -133,27 +137,63 @@ def plan_channel(
 
 
 def _plan_map(
-    settings: ChannelSettings, folder: Path, source: Source, band: Band, stokes: str, is_half: bool
+    settings: ChannelSettings,
+    folder: Path,
+    sources: list[Source],
+    band: Band,
+    stokes: str,
+    is_half: bool,
 ) -> MapRecipe:
-    keys = settings.model_dump(include={"column", "missing", *_CORRECTIONS})
-    said, problems = Said(**keys, corrects=_CORRECTIONS), list[str]()
-    sky = None
-    with collecting(problems, source.label):
-        sky = admit(source, "channel", said, stokes=stokes)
-    sky = sky or _stand_in(source, said, stokes)
-    if sky:
-        with collecting(problems, source.label):
-            offsets = (
-                offsets_of(settings.monopole, settings.dipole, band, sky.frame)
-                if stokes == "I"
-                else ()
-            )
-        with collecting(problems, source.label):
-            finder = NoiseFinder(settings, sky, band, stokes, is_half, partial(locate, folder))
-            noise = finder.find()
-    if problems or not sky:
+    """`sources` are one file, or Q's and U's."""
+    problems: list[str] = []
+    label = sources[0].label
+    has_two_noises = any(isinstance(getattr(settings, key), list) for key in NOISE_FILES)
+    if stokes == "I" and (len(sources) > 1 or has_two_noises):
+        raise LildaskError(f'{label}: A list of two files is Q and U. Set stokes = "QU".')
+    if len(sources) == 1:
+        sky = _sky(settings, sources[0], stokes, problems)
+        by_stokes = dict.fromkeys(stokes, sky)
+    else:
+        pairs = zip(stokes, sources, strict=True)
+        by_stokes = {s: _sky(settings.of_stokes(s), own, s, problems) for s, own in pairs}
+        sky = paired(by_stokes["Q"], by_stokes["U"])
+
+    def find_noise(own: ChannelSettings, beside: Entry, of: str) -> Noise:
+        return NoiseFinder(own, beside, band, of, is_half, partial(locate, folder)).find()
+
+    with collecting(problems, label):
+        is_intensity = stokes == "I"
+        offsets = (
+            offsets_of(settings.monopole, settings.dipole, band, sky.frame) if is_intensity else ()
+        )
+    with collecting(problems, label):
+        has_one_noise = any(isinstance(getattr(settings, key), str) for key in NOISE_FILES)
+        if has_two_noises or (len(sources) > 1 and not has_one_noise):
+            q, u = (find_noise(settings.of_stokes(s), own, s) for s, own in by_stokes.items())
+            noise = _noise_of_both(q, u)
+        else:
+            noise = find_noise(settings, sky, stokes)
+    if problems:
         raise Problems(*problems)
     return MapRecipe.of(sky, band, noise, offsets)
+
+
+def _sky(settings: ChannelSettings, source: Source, stokes: str, problems: list[str]) -> Entry:
+    """A source's sky or, with what is wrong added to `problems`, a stand-in for it."""
+    keys = settings.model_dump(include={"column", "missing", *_CORRECTIONS})
+    said = Said(**keys, corrects=_CORRECTIONS)
+    with collecting(problems, source.label):
+        return admit(source, "channel", said, stokes=stokes)
+    if sky := _stand_in(source, said, stokes):
+        return sky
+    raise Problems(*problems)
+
+
+def _noise_of_both(q: Noise, u: Noise) -> Noise:
+    if q.is_inverse or u.is_inverse:
+        raise LildaskError("Give an inverse covariance as one file, with all its columns.")
+    text = "; ".join(dict.fromkeys((q.description, u.description)))
+    return replace(q, parts={**q.parts, **u.parts}, description=text)
 
 
 def _stand_in(source: Source, said: Said, stokes: str) -> Entry | None:
@@ -182,7 +222,9 @@ class NoiseFinder:
 
     def find(self) -> Noise:
         settings = self.settings
-        given = [key for key in ("sigma", "depth", "sigma0", *_FILE_KEYS) if getattr(settings, key)]
+        given = [
+            key for key in ("sigma", "depth", "sigma0", *NOISE_FILES) if getattr(settings, key)
+        ]
         if len(given) > 1 and set(given) != {"variance_file", "sigma0"}:
             raise LildaskError(f"Give its noise one way, not as {' and '.join(given)}.")
         if settings.hits and set(given) - {"sigma", "depth"}:
@@ -204,8 +246,8 @@ class NoiseFinder:
 
     def _from_settings(self, key: str) -> Noise:
         text = getattr(self.settings, key)
-        if key in _FILE_KEYS:
-            return self._from_map(self._other(self.locate(text)), _FILE_KEYS[key], self._share)
+        if key in NOISE_FILES:
+            return self._from_map(self._other(self.locate(text)), NOISE_FILES[key], self._share)
         value = noise_level(
             *(parse_depth if key == "depth" else parse_brightness)(text), key, self.band
         )
@@ -228,7 +270,7 @@ class NoiseFinder:
         ):
             return self._from_hits(sigma0, f"{sigma0 * 1e3:g} mK")
         if design := band_noise(self.band.name):
-            sigma = design.sigma(source.nside, self.stokes == "QU")
+            sigma = design.sigma(source.nside, self.stokes != "I")
             text = f"{sigma * 1e6 * pixel_size(source.nside):.4g} uK arcmin, by design"
             return replace(self._even(sigma, text), knee=(design.knee, design.slope))
         is_npipe = re.match("npipe", self._path.name, re.IGNORECASE)
@@ -286,14 +328,16 @@ class NoiseFinder:
     @property
     def _hits_name(self) -> str | None:
         settings = self.settings
-        return settings.hits or settings.hits_file or (settings.sigma0 and settings.variance_file)
+        name = settings.hits or settings.hits_file or (settings.sigma0 and settings.variance_file)
+        assert not isinstance(name, list)
+        return name
 
     @cached_property
     def _hits(self) -> Layer | None:
         settings, source = self.settings, self.sky.source
         if self._hits_name:
             # Beside a map of noise, `noise_column` is that map's.
-            is_taken = not settings.sigma0 and any(getattr(settings, key) for key in _FILE_KEYS)
+            is_taken = not settings.sigma0 and any(getattr(settings, key) for key in NOISE_FILES)
             said = Said(None if is_taken else settings.noise_column, beside=self.sky)
             return admit(self._other(self.locate(self._hits_name)), "hits", said).first.scaled(
                 1 / self._share
@@ -315,6 +359,8 @@ class NoiseFinder:
             raise LildaskError(f"{path.name}: {error}") from None
         if source.nside != self.sky.source.nside:
             raise LildaskError(
-                f"It has nside {self.sky.source.nside}, but {path.name} has {source.nside}."
+                f"It has nside {self.sky.source.nside}, but {path.name} has {source.nside}. "
+                "Degrade or upgrade that file first: hits add up, and the variance of a mean of n "
+                "pixels is 1/n of theirs."
             )
         return source

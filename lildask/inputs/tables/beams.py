@@ -1,16 +1,28 @@
 """Beam windows, from text, FITS tables and FITS images."""
 
+import os
 import re
 import warnings
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from lildask._typing import Floats
-from lildask.errors import LildaskError, LildaskWarning
+from lildask.errors import LildaskError, LildaskWarning, unknown
 from lildask.formats.fits import is_fits
-from lildask.formats.tables import NumberTable, read_fits_numbers, read_numbers
-from lildask.inputs.tables.columns import ERRORS, columns_of_band, is_band, pick_table
+from lildask.formats.tables import NumberTable, columns_of, read_fits_numbers, read_numbers
+from lildask.inputs.tables.columns import (
+    ERRORS,
+    band_named,
+    columns_named,
+    columns_of_band,
+    is_band,
+    own_abscissa,
+    pick_table,
+    sole_column,
+)
 from lildask.physics.instruments import find_band
 
 _MULTIPOLE = re.compile(r"(l|ℓ|ell|multipole)s?\b")
@@ -20,6 +32,7 @@ _WINDOW = re.compile(r"b_?(l|ell|ℓ)|b\b|beam|window|w_?(l|ell)|nominal|transfe
 _OF_INTENSITY = re.compile(r"(.*[^a-z])?(t|tt|i|temp\w*|intensity)([^a-z].*)?|b_?l?t")
 _OF_POLARIZATION = re.compile(r"(.*[^a-z])?(e|ee|p|pol\w*|grad\w*)([^a-z].*)?|b_?l?[ep]")
 _SQUARED = re.compile(r"^(tt|ee)(_2_\1)?$|\^ ?2|\*\* ?2|²|squared|^b_?(l|ell)_?(2|sq)$")
+_LEAKAGE = re.compile(r"([teb]{2})_2_(?!\1)")
 _MAYBE_SQUARED = re.compile(r"w_?(l|ell|ℓ)\b")
 # How a file's name, or a comment in it, tells a band.
 _BAND_NAMES = (
@@ -39,8 +52,8 @@ def read_window(
 ) -> tuple[float, ...]:
     """A beam's b_ℓ from ℓ = 0, scaled to 1 there. For Q and U it is that of E, if there is one.
 
-    `extension` is a FITS table's name or band. `frequency`, in GHz, picks and checks the band.
-    Messages call the extension by the name of its `setting`.
+    `extension` names a FITS table, a text's column, or its band. `frequency`, in GHz, picks and
+    checks the band. Messages call the extension by the name of its `setting`.
     """
     if is_fits(path):
         tables = [
@@ -56,14 +69,55 @@ def read_window(
         if not (extension or len(beams) < 2) and {"T", "E"} <= {table.title for table in beams}:
             extension = "E" if polarized else "T"
         table = pick_table(path, beams, extension, frequency, setting)
-    else:
-        table = read_numbers(path)
-        if extension and extension.isdecimal():
-            frequency = float(extension)
+        return _window_in(table, frequency, polarized, setting=setting)
+    table = read_numbers(path)
+    if extension and (named := columns_named(table, extension)):
+        return _window_in(table, None, polarized, sole_column(table, named, setting))
+    if extension and not band_named(extension):
+        raise LildaskError(f"{path}: {unknown('column', extension, table.names or ['no name'])}")
+    band = band_named(extension) if extension else frequency
+    return _window_in(table, band, polarized, setting=setting)
+
+
+def as_window(
+    given: Any, frequency: float | None = None, polarized: bool = False, label: str = "`beam`"
+) -> tuple[float, ...]:
+    """`read_window`, of a path, of b_ℓ from ℓ = 0, or of healpy's columns T, E, B and TE."""
+    if isinstance(given, str | os.PathLike):
+        return read_window(Path(given).expanduser(), None, frequency, polarized=polarized)
+    try:
+        columns = columns_of(np.asarray(given, dtype=float))
+    except (TypeError, ValueError):
+        columns = []
+    if not columns:
+        raise LildaskError(f"{label} must be b_ℓ from ℓ = 0, as an array or a file.")
+    return _window_in(NumberTable(Path(label), [], columns), None, polarized)
+
+
+def _window_in(
+    table: NumberTable,
+    frequency: float | None,
+    polarized: bool,
+    column: int | None = None,
+    setting: str = "beam_extension",
+) -> tuple[float, ...]:
     _doubt_band(table, frequency)
-    ell, others = _multipoles(table)
-    column = _beam_column(table, others, frequency, polarized)
-    values = table.column(column)
+    _, others = _multipoles(table, 0)
+    if column is not None:
+        window = _from_zero(table, column)
+        return tuple((window / window[0]).tolist())
+    window = _from_zero(table, _beam_column(table, others, frequency, polarized, setting))
+    level = window[0]
+    if polarized:
+        # E's window is not 1 at ℓ = 0, as healpy's shows. The intensity's is what calibrates both.
+        with suppress(LildaskError):
+            level = _from_zero(table, _beam_column(table, others, frequency, False, setting))[0]
+    return tuple((window / level).tolist())
+
+
+def _from_zero(table: NumberTable, column: int) -> Floats:
+    """One column as b_ℓ at every ℓ from 0, on its own scale."""
+    path, ell, values = table.path, _multipoles(table, column)[0], table.column(column)
     if table.names and _SQUARED.search(table.names[column]):
         values = np.sqrt(np.maximum(values, 0))
     elif table.names and _MAYBE_SQUARED.match(table.names[column]):
@@ -85,11 +139,14 @@ def read_window(
             f"{path} is not a beam window: b_ℓ must be finite, and fall from a positive value at "
             "ℓ = 0. Give one column of b_ℓ, or two headed like: ell, b_ell."
         )
-    return tuple((window / window[0]).tolist())
+    return window
 
 
-def _multipoles(table: NumberTable) -> tuple[Floats, list[int]]:
-    """From a column that is named so or rises as they do, or else the rows' numbers."""
+def _multipoles(table: NumberTable, column: int) -> tuple[Floats, list[int]]:
+    """Those of `column`, and the columns that are no multipoles.
+
+    They are a column that is named so or rises as they do, or else the rows' numbers.
+    """
     every = range(len(table.values))
     if any(_PROFILE.match(name) for name in table.names):
         raise LildaskError(f"{table.path} is a beam's profile in angle. Give its window, b_ℓ.")
@@ -98,7 +155,7 @@ def _multipoles(table: NumberTable) -> tuple[Floats, list[int]]:
     others = [k for k in every if k not in (*named, *rising)]
     if named or rising:
         # A counter of rows comes before ℓ.
-        return table.column((named or rising[::-1])[0]), others
+        return table.column(own_abscissa(named, column) if named else rising[-1]), others
     first = float(table.cards.get("LMIN", 0))
     return np.arange(first, first + len(table.values[0]), dtype=float), others
 
@@ -109,7 +166,7 @@ def _rises(values: Floats) -> bool:
 
 
 def _beam_column(
-    table: NumberTable, among: list[int], frequency: float | None, polarized: bool
+    table: NumberTable, among: list[int], frequency: float | None, polarized: bool, setting: str
 ) -> int:
     names = table.names
     among = [k for k in among if not (names and ERRORS.search(names[k]))]
@@ -122,19 +179,18 @@ def _beam_column(
         [k for k in among if matches(names[k])]
         for matches in (_OF_INTENSITY.fullmatch, _OF_POLARIZATION.fullmatch, _WINDOW.match)
     )
+    # Planck's tables also hold the leakage of one spectrum into another.
+    intensity = [k for k in intensity if not _LEAKAGE.search(names[k])]
+    polarization = [k for k in polarization if not _LEAKAGE.search(names[k])]
     if polarized and intensity and not polarization:
         polarization = [k for k in among if names[k] in ("b", "bb")]
     if polarized and polarization:
-        return polarization[0]
-    # Planck's tables also hold the leakage of one spectrum into another.
-    found = [k for k in intensity if not re.search("_2_(?!tt)", names[k])]
-    found = found or [k for k in general or among if k not in polarization]
-    if len(found) != 1:
-        raise LildaskError(
-            f"{table.path}: it is not clear which column is the beam of "
-            f"{'Q and U' if polarized else 'intensity'}: {', '.join(names)}. Keep that one, with ℓ."
-        )
-    return found[0]
+        first = names[polarization[0]]
+        return sole_column(table, [k for k in polarization if names[k] == first], setting)
+    found = intensity or [k for k in general or among if k not in polarization]
+    if not found:
+        raise LildaskError(f"{table.path} has no beam of intensity, only {', '.join(names)}.")
+    return sole_column(table, found, setting)
 
 
 def _unnamed_beam(table: NumberTable, among: list[int], polarized: bool) -> int:

@@ -8,12 +8,15 @@ import numpy as np
 
 from lildask._typing import Floats
 from lildask.errors import LildaskError, LildaskWarning, unknown
+from lildask.formats.fits import bare
 from lildask.formats.tables import NumberTable
 from lildask.physics.constants import GHZ_PER_INVERSE_CM
 from lildask.physics.units import to_ghz
 
 #: Columns that describe another.
-ERRORS = re.compile(r"err|unc|sigma|std|eigen|flag")
+ERRORS = re.compile(
+    r"(?<![a-z])(err|unc(?!orr|al))|err(or)?s?(?![a-z])|uncert|sigma|std|eigen|flag"
+)
 
 
 def band_named(text: str) -> float | None:
@@ -46,6 +49,32 @@ def columns_of_band(table: NumberTable, among: list[int], frequency: float | Non
         return []
     nearest = min((bands[k] for k in own), key=lambda band: abs(band - (frequency or 0)))
     return [k for k in own if bands[k] == nearest]
+
+
+def columns_named(table: NumberTable, name: str) -> list[int]:
+    """Those with this heading, whatever unit follows it."""
+    wanted = bare(name)
+    headings = [(text, re.split(r"[(\[]", text)[0]) for text in table.names]
+    return [k for k, forms in enumerate(headings) if wanted in map(bare, forms)]
+
+
+def sole_column(table: NumberTable, among: list[int], setting: str) -> int:
+    """The one that `among` holds, however often. A choice between several is the user's."""
+    first, names = table.values[among[0]], [table.names[k] for k in among]
+    if all(np.array_equal(first, table.values[k], equal_nan=True) for k in among):
+        return among[0]
+    if len(set(names)) == 1:
+        raise LildaskError(f"{table.path} has different columns named {names[0]}. Keep one.")
+    raise LildaskError(
+        f"{table.path}: it is not clear which column to use. Set `{setting}` to one of: "
+        f"{', '.join(names)}."
+    )
+
+
+def own_abscissa(abscissae: list[int], column: int) -> int:
+    """Tables that lie side by side repeat their abscissa: a column's is the last before it."""
+    firsts = [k for k in abscissae if k - 1 not in abscissae]  # one may come in several units
+    return max((k for k in firsts if k < column), default=firsts[0])
 
 
 def pick_table(

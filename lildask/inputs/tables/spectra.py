@@ -9,17 +9,20 @@ from typing import Any
 import numpy as np
 
 from lildask._typing import Floats
-from lildask.errors import LildaskError
+from lildask.errors import LildaskError, unknown
 from lildask.formats.fits import is_fits
 from lildask.formats.tables import NumberTable, read_fits_numbers, read_numbers
 from lildask.inputs.tables.columns import (
     ERRORS,
     abscissa_unit,
     band_named,
+    columns_named,
     columns_of_band,
     in_ghz,
     law_unit,
+    own_abscissa,
     pick_table,
+    sole_column,
 )
 from lildask.physics import model_spec
 from lildask.physics.bands import Band
@@ -27,12 +30,19 @@ from lildask.physics.constants import rj_per_cmb
 from lildask.physics.model import Component
 
 RESPONDS_TO = ("intensity", "temperature")
-_ABSCISSA = re.compile(r"fr[eé]q|wave|lambda|λ|^(nu|ν|wav|wl|lam)(?![a-z])|(?<!/)hz|cm(?!b)|micron")
+_ABSCISSA = re.compile(
+    r"fr[eé]q|wave|lambda|λ|^(nu|ν|wav|wl|lam)(?![a-z])|(?<!/)hz|cm(?!b)|micron"
+    r"|^[(\[]([uµμmn]m|microns?)[)\]]$"
+)
 _ORDINATE = re.compile(
     r"trans|resp|weight|^tau|through|gain|pass|effic|bright|k_?(rj|cmb)|^sed|flux|intens|jy"
 )
+_NAMED_BY_WAVELENGTH = re.compile(r".*\d[ _]?(microns?|[uµμ]m)\)?")
+_LENGTH = re.compile(r"wave[ _]?len|lambda|λ|micron|(?<![a-z])[uµμ]m(?![a-z])")
 _POINTS_A_DECADE = 200
 _HIGHEST_GHZ = 5000
+# A band passes its own frequency by more than this share of its peak.
+_PASSES = 0.1
 
 
 def read_bandpass(
@@ -51,7 +61,8 @@ def read_bandpass(
         table = pick_table(path, named or tables, extension, frequency, "bandpass_extension")
     else:
         table = read_numbers(path)
-    first, second = _two_columns(table, frequency)
+    column = None if is_fits(path) else extension
+    first, second = _column_of_band(table, frequency, unit, column) or _two_columns(table)
     stated = unit or abscissa_unit(table, first, "Set `bandpass_unit`")
     grid, transmission = in_ghz(table.column(first), stated or "GHz"), table.column(second)
     heading = table.names[first] if table.names else ""
@@ -89,7 +100,7 @@ def read_law(path: Path) -> list[list[float]]:
 
 
 def law_in(table: NumberTable) -> list[list[float]]:
-    first, second = _two_columns(table, None)
+    first, second = _two_columns(table)
     stated = abscissa_unit(table, first, "Head the column like: wavelength (micron)")
     ghz, values = in_ghz(table.column(first), stated or "GHz"), table.column(second)
     if not (ghz > 0).all():
@@ -125,28 +136,66 @@ def _bending(ghz: Floats, values: Floats) -> float:
     return float(np.abs(np.diff(np.diff(np.log(values[first])) / np.diff(np.log(ghz)))).sum())
 
 
-def _two_columns(table: NumberTable, frequency: float | None) -> tuple[int, int]:
-    """The abscissa and the ordinate: by their names, or else by their values."""
+def _usable(table: NumberTable) -> tuple[list[int], list[int]]:
+    """The columns that are no errors, and those of them that are named as an abscissa."""
     names = table.names
     usable = [k for k in range(len(table.values)) if not (names and ERRORS.search(names[k]))]
+    abscissae = [
+        k
+        for k in usable
+        if names
+        and _ABSCISSA.search(names[k])
+        and not _ORDINATE.search(names[k])
+        and not band_named(names[k])
+        and not _NAMED_BY_WAVELENGTH.fullmatch(names[k])
+    ]
+    return usable, abscissae
+
+
+def _column_of_band(
+    table: NumberTable, frequency: float | None, unit: str | None, name: str | None
+) -> tuple[int, int] | None:
+    """The abscissa and the ordinate, where a table has named columns for several bands."""
+    usable, abscissae = _usable(table)
+    rest = [k for k in usable if k not in abscissae]
+    if not abscissae and not name:
+        return None
+    if name and not columns_named(table, name) and not band_named(name):
+        raise LildaskError(f"{table.path}: {unknown('column', name, table.names or ['no name'])}")
+
+    def passes(column: int) -> bool:
+        across = own_abscissa(abscissae, column)
+        stated = unit or abscissa_unit(table, across, "Set `bandpass_unit`")
+        ghz, passed = in_ghz(table.values[across], stated or "GHz"), table.values[column]
+        order = np.argsort(ghz)
+        there = np.interp(frequency or 0, ghz[order], passed[order], left=0, right=0)
+        return bool(there > _PASSES * np.nanmax(passed))
+
+    are_wavelengths = any(_LENGTH.search(table.names[k]) for k in abscissae)
+    if name:
+        found = columns_named(table, name) or columns_of_band(table, rest, band_named(name))
+    elif are_wavelengths and len(rest) > 1 and (passing := list(filter(passes, rest))):
+        found = passing  # their names may be in µm
+    else:
+        found = columns_of_band(table, rest, frequency)
+    if not found:
+        found = [k for k in rest if _ORDINATE.search(table.names[k])] or rest
+        found = list(filter(passes, found)) or found if len(found) > 1 and abscissae else found
+    if not found:
+        return None
+    column = sole_column(table, found, "bandpass_extension")
+    return own_abscissa(abscissae or [0], column), column
+
+
+def _two_columns(table: NumberTable) -> tuple[int, int]:
+    """The abscissa and the ordinate: by their names, or else by their values."""
+    names, (usable, abscissae) = table.names, _usable(table)
     if len(usable) < 2:
         raise LildaskError(
             f"{table.path} does not hold two or more columns of numbers, besides their errors."
         )
-    first = next(
-        (
-            k
-            for k in usable
-            if names
-            and _ABSCISSA.search(names[k])
-            and not _ORDINATE.search(names[k])
-            and not band_named(names[k])
-        ),
-        None,
-    )
+    first = abscissae[0] if abscissae else None
     rest = [k for k in usable if k != first]
-    if first is not None and (own := columns_of_band(table, rest, frequency)):
-        return first, own[0]
     seconds = [k for k in rest if names and _ORDINATE.search(names[k])]
     if first is not None and len(seconds) == 1:
         return first, seconds[0]
