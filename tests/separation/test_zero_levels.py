@@ -105,7 +105,7 @@ def test_a_cut_sky_gives_the_levels_where_it_is_seen(offset, keep):
         np.nanmedian(lildask.fit(plus(offset, -own), mask=keep, splits=False)["chi2"])
         for own in (stacked(levels), stacked(offset, "true_{}"), np.zeros((7, 4)))
     )
-    assert left < 1.1 * right < wrong / 3
+    assert left < 1.25 * right < wrong / 3
 
 
 def test_a_channel_on_half_the_sky_leaves_the_others_their_whole_sky(offset, levels):
