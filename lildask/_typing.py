@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Union
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,9 +15,10 @@ if TYPE_CHECKING:
 Array = NDArray[Any]
 Floats = NDArray[np.float64]
 
+# These are unions at run time too, so that ``Angle | None`` works in any signature.
 #: An angle with its unit, such as ``"5 arcmin"``.
-Angle: TypeAlias = "str | Quantity"
+Angle = Union[str, "Quantity"]
 #: One map: a NESTED array, a file or store, or ``{"file": ..., "column": ...}``.
-MapLike: TypeAlias = "Array | da.Array | xr.DataArray | str | os.PathLike[str] | Mapping[str, Any]"
+MapLike = Union[Array, "da.Array", "xr.DataArray", str, os.PathLike[str], Mapping[str, Any]]
 #: A map in which 1 or True means keep, or the Dataset of `make_mask`.
-MaskLike: TypeAlias = "MapLike | xr.Dataset"
+MaskLike = Union[MapLike, "xr.Dataset"]

@@ -9,3 +9,4 @@ class Flag(IntFlag):
     NOT_CONVERGED = 4
     CHANNEL_MISSING = 8
     NOT_FITTED = 16
+    SOURCE = 32

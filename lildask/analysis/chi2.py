@@ -19,7 +19,8 @@ from lildask.analysis.errors import (
 from lildask.compute import blocks
 from lildask.errors import LildaskError
 from lildask.flags import Flag
-from lildask.inputs.single_maps import MapLike, kept
+from lildask.inputs.masks import kept
+from lildask.inputs.single_maps import MapLike
 from lildask.schema.multiscale import is_multiscale
 
 # The default bins are the leading bits of a float32: four to a factor of two, from 0.001 to 1e30.

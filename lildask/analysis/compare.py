@@ -11,14 +11,8 @@ import xarray as xr
 from lildask import schema
 from lildask.compute import blocks
 from lildask.errors import LildaskError
-from lildask.inputs.single_maps import (
-    HIGH_LATITUDE,
-    MapLike,
-    as_map,
-    at_nside,
-    beyond_latitude,
-    kept,
-)
+from lildask.inputs.masks import HIGH_LATITUDE, beyond_latitude, kept
+from lildask.inputs.single_maps import MapLike, as_map, at_nside
 from lildask.schema.multiscale import stated_window
 from lildask.sphere.beams import convolve
 from lildask.sphere.pixels import directions

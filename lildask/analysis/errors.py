@@ -14,7 +14,8 @@ from lildask._typing import Floats
 from lildask.analysis.compare import at_beam_of, compared_map, subtract
 from lildask.compute import blocks
 from lildask.errors import LildaskError
-from lildask.inputs.single_maps import MapLike, as_map, kept
+from lildask.inputs.masks import kept
+from lildask.inputs.single_maps import MapLike, as_map
 from lildask.resolution.degrade.datasets import coarsened, degraded_error
 from lildask.schema.multiscale import BAND_VARIANCE
 

@@ -12,7 +12,8 @@ from lildask import schema
 from lildask._typing import Angle, Array
 from lildask.compute import blocks, workers
 from lildask.errors import LildaskError, LildaskWarning, unknown
-from lildask.inputs.single_maps import MapLike, as_map, mask_weights
+from lildask.inputs.masks import mask_weights
+from lildask.inputs.single_maps import MapLike, as_map
 from lildask.physics.constants import mjy_per_rj, rj_per_cmb
 from lildask.physics.units import parse_brightness, parse_width
 from lildask.sphere import masks

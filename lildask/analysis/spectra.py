@@ -18,7 +18,8 @@ from lildask._typing import Angle, Array, Floats, MapLike, MaskLike
 from lildask.analysis.compare import common_units
 from lildask.compute import blocks, workers
 from lildask.errors import LildaskError, LildaskWarning
-from lildask.inputs.single_maps import as_map, at_nside, mask_weights
+from lildask.inputs.masks import mask_weights
+from lildask.inputs.single_maps import as_map, at_nside
 from lildask.physics.units import parse_width
 from lildask.sphere import bandpower_errors, beams, pseudo_cl
 from lildask.sphere.bandpower_errors import Pseudo

@@ -12,7 +12,7 @@ from lildask import schema
 from lildask.analysis.chi2 import optional_components
 from lildask.compute import blocks
 from lildask.flags import Flag
-from lildask.inputs.single_maps import kept
+from lildask.inputs.masks import kept
 from lildask.physics.model import Component, faint_parameters
 from lildask.schema.multiscale import is_multiscale
 from lildask.schema.patches import shared_indices

@@ -1,42 +1,33 @@
 """The command that shows the whole job on a small sky."""
 
 import time
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from lildask.cli import common
-from lildask.cli.common import (
-    Cores,
-    Overwrite,
-    Scheduler,
-    SchedulerFile,
-)
+from lildask.cli.common import Job, Writes, command
 from lildask.cli.fit import run_fit
+from lildask.cli.judge import write_report
 
 _DEMO_NSIDE = 128
 
 
+@command()
 def demo(
-    out: Annotated[Path, typer.Option(help="The folder for the results.")] = Path("lildask-demo"),
-    overwrite: Overwrite = False,
-    scheduler: Scheduler = None,
-    scheduler_file: SchedulerFile = None,
-    cores: Cores = None,
+    job: Job,
+    out: Annotated[
+        str, Writes.FOLDER, typer.Option(help="The folder for the results.")
+    ] = "lildask-demo",
 ) -> None:
     """Simulate a small sky, fit it, and write a report."""
     import lildask
-    from lildask.cli.judge import write_report
-    from lildask.store.fits_export import check_output_file
 
-    sky, html = lildask.simulate(_DEMO_NSIDE, seed=1), out / "report.html"
-    stores = [
-        common.destination(str(out / name), sky, overwrite) for name in ("sky.zarr", "fit.zarr")
-    ]
-    check_output_file(html, [], overwrite)
-    with common.cluster(scheduler, scheduler_file, cores) as cluster:
-        common.write(cluster, "Simulating", sky, stores[0], overwrite)
-        sky = lildask.open_maps(stores[0].address)
-        fitted = run_fit(cluster, lildask.fit(sky), stores[1], overwrite, False, time.monotonic())
-        write_report(cluster, fitted, html, truth=sky, maps=sky, mask=None)
+    names = ("sky.zarr", "fit.zarr", "report.html")
+    sky_store, fit_store, html = (f"{out.rstrip('/')}/{name}" for name in names)
+    job.will_write(Writes.STORE, sky_store)
+    job.will_write(Writes.STORE, fit_store)
+    job.will_write(Writes.FILE, html)
+    job.write("Simulating", lildask.simulate(_DEMO_NSIDE, seed=1), sky_store)
+    sky = lildask.open_maps(sky_store)
+    fitted = run_fit(job, lildask.fit(sky), fit_store, time.monotonic())
+    write_report(job, fitted, html, truth=sky, maps=sky, mask=None)

@@ -7,7 +7,7 @@ import typer
 
 from lildask.cli import common
 from lildask.cli.common import Cores, Overwrite, Scheduler, SchedulerFile, Zarr, say
-from lildask.cli.fit import parse_index_nside
+from lildask.cli.fit import from_flag
 from lildask.cli.operands import MaskColumn
 from lildask.cli.simulate import Knee, KneeSlope
 from lildask.errors import LildaskError
@@ -83,7 +83,9 @@ def forecast(
     options |= {"r": r, "realizations": realizations, "seed": seed, "marginalize": marginalize}
     options |= {"lmin": lmin, "lmax": lmax, "bin_width": bin_width, "beamed": beamed}
     options |= {"noise_simulations": noise_simulations, "knee": knee, "knee_slope": knee_slope}
-    layouts = {text: parse_index_nside(text, ordering) for text in index_nside or ()}
+    layouts = {
+        text: from_flag("index_nside", text, ordering=ordering) for text in index_nside or ()
+    }
     if len(layouts) > 1:
         options["compare"] = {
             f"nside {text}" if text.isdecimal() else text: {"index_nside": own}

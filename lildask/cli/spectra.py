@@ -75,7 +75,7 @@ def spectrum(
 ) -> None:
     """Write a power spectrum, with the mask undone. Of a split fit, the cross spectrum."""
     import lildask
-    from lildask.inputs.spellings import parse_stokes
+    from lildask.inputs.metadata import parse_stokes
     from lildask.inputs.tables import read_window
     from lildask.report.tables import spectrum_csv
     from lildask.store.sacc_export import require_sacc, sacc_bytes

@@ -1,6 +1,6 @@
 """Small pieces of dask that the lazy functions share. Pixels are always the last axis."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -92,11 +92,11 @@ class _Unwrapping:
         self.function = function
 
     def __call__(self, *blocks: Any) -> Any:
-        return self.function(*map(_unwrap, blocks))
+        return self.function(*map(unwrap, blocks))
 
 
-def _unwrap(block: Any) -> Any:
-    return _unwrap(block[0]) if isinstance(block, list) else block
+def unwrap(block: Any) -> Any:
+    return unwrap(block[0]) if isinstance(block, list) else block
 
 
 def sum_chunks(name: str, function: Callable[..., Any], *arrays: Any, shape: Sequence[int]) -> Any:
@@ -161,3 +161,14 @@ def in_one_task(
 def split(whole: Any, chunk: int) -> Any:
     """Cut whole maps into chunks of pixels."""
     return whole.rechunk({whole.ndim - 1: chunk})
+
+
+def task_word(name: str) -> str:
+    """A variable's name as it may stand in a task's name, which the dashboard shows as markup."""
+    return "-".join("".join(c if c.isalpha() else " " for c in name).split()) or "variable"
+
+
+def with_known_chunks(array: Any, known: Mapping[tuple[Any, ...], Callable[[], Any]]) -> Any:
+    """`array`, where each chunk that has a key in `known` is fetched, and not computed."""
+    graph = dict(array.__dask_graph__()) | {key: (fetch,) for key, fetch in known.items()}
+    return da.Array(graph, array.name, array.chunks, meta=array._meta)

@@ -18,7 +18,7 @@ from lildask.forecasting.bandpowers import bin_edges
 from lildask.forecasting.likelihood import SMALL_SKY_LMIN
 from lildask.forecasting.observing import Channels
 from lildask.forecasting.pipeline import Design
-from lildask.inputs.single_maps import in_memory, mask_weights
+from lildask.inputs.masks import in_memory, mask_weights
 from lildask.physics.cmb import check_r
 from lildask.physics.instruments import instrument_bands
 from lildask.physics.laws import Blackbody
@@ -27,7 +27,7 @@ from lildask.physics.presets import choose_model
 from lildask.resolution.responses import beam_windows, noise_shapes
 from lildask.schema.noise import histories_of, knees_of, with_knees
 from lildask.separation.arrays import ArrayFitter
-from lildask.separation.settings import sources_of
+from lildask.separation.patches import sources_of
 from lildask.simulation import simulate
 from lildask.simulation.noise import check_seed, choose_knees
 from lildask.sphere.coupling import Weighting

@@ -18,6 +18,7 @@ from lildask.physics.model import Model
 from lildask.physics.model_spec import model_to_dict
 from lildask.physics.presets import choose_model, resolve_model
 from lildask.schema.patches import free_indices
+from lildask.settings import METHODS, FitSettings
 from lildask.solver.problem import build_problem
 from lildask.store.location import PathLike
 from lildask.store.read import holds_store, open_store
@@ -109,6 +110,7 @@ def open_inputs(
             [Path(path).expanduser() for path in given],
             instrument=instrument,
             stokes=stokes,
+            method=(for_fit or {}).get("method"),
             pick_model=lambda own: chosen if for_fit is None else choose_model(chosen or own),
             check_bands=partial(_check_bands, for_fit),
         )
@@ -127,16 +129,18 @@ def _check_bands(
     polarized: bool,
     defaults: Mapping[str, Any],
 ) -> None:
-    settings = {**defaults, **{k: v for k, v in (given or {}).items() if v is not None}}
-    if given and settings.get("method") != "multiscale":  # which checks for itself
+    if not given or given.keys() == {"method"}:  # no fit is about to be made
+        return
+    settings = FitSettings.resolve(given, defaults)
+    if not METHODS[settings.method].by_scale:  # which checks for itself
         fitted = model.for_polarization() if polarized else model
         build_problem(
             fitted,
             bands,
             stokes_count=1 + polarized,
-            select=settings.get("select") is not False,
+            select=settings.select is not False,
             # The lenient check: the fit itself knows which of them are shared.
-            shared=[] if settings.get("index_nside") is None else free_indices(fitted),
+            shared=[] if settings.index_nside is None else free_indices(fitted),
         )
 
 

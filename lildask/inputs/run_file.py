@@ -7,9 +7,9 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model, field_validator
 
 from lildask.errors import LildaskError, unknown
 from lildask.formats.tables import read_text
@@ -17,6 +17,7 @@ from lildask.inputs.tables import read_law
 from lildask.physics.model import Model
 from lildask.physics.model_spec import component_from_table
 from lildask.physics.presets import resolve_model
+from lildask.settings import METHODS, OPTIONS, with_files
 from lildask.store.location import is_url
 
 #: One file, or Q's and U's.
@@ -87,19 +88,21 @@ class ChannelSettings(_Table):
         return any((self.sigma, self.depth, self.sigma0, *files))
 
 
-class RunSettings(_Table):
+_FIT_FIELDS: dict[str, Any] = {name: (own.in_file | None, None) for name, own in OPTIONS.items()}
+if TYPE_CHECKING:
+
+    class _FitKeys(_Table):
+        def __getattr__(self, name: str) -> Any: ...
+
+else:
+    _FitKeys = create_model("_FitKeys", __base__=_Table, **_FIT_FIELDS)
+
+
+class RunSettings(_FitKeys):
     nside: int | None = None
-    fwhm: str | None = None
     lmax: int | None = None
     stokes: str | None = None
     instrument: str | None = None
-    model: str | None = None
-    method: str | None = None
-    engine: str | None = None
-    select: bool | float | int | None = None
-    splits: bool | None = None
-    index_nside: int | dict[str, int | str | dict[str, str | int]] | None = None
-    mask: str | dict[str, str | int] | None = None
     r: float | int | None = None
     realizations: int | None = None
     seed: int | None = None
@@ -131,18 +134,15 @@ class RunSettings(_Table):
     @property
     def common_beam(self) -> str | None:
         """The beam that the channels are brought to. A multiscale fit needs them as they are."""
-        return None if self.method == "multiscale" else self.fwhm
+        return None if self.method in METHODS and METHODS[self.method].by_scale else self.fwhm
 
 
 _FORMS = {
     **dict.fromkeys(("file", *NOISE_FILES), '"map.fits" or, for Q and U, ["q.fits", "u.fits"]'),
     "halves": '["first.fits", "second.fits"], each of which may be a list of Q and U',
-    "index_nside": '16, or { dust_beta = 64, sync_beta = 0, dust_temperature = "labels.fits" }',
-    "mask": '"mask.fits", or { file = "masks.fits", column = "GAL070" }',
+    **{name: option.example for name, option in OPTIONS.items() if option.example},
     "compare": "[compare.coarse] and, on the lines below it, what changes: index_nside = 4",
-    "select": "true, false, or a Δχ² such as 2.7",
 }
-_FIT_KEYS = ("method", "engine", "select", "splits", "index_nside", "mask")
 _FORECAST_KEYS = (
     "r",
     "realizations",
@@ -163,7 +163,7 @@ _FORECAST_KEYS = (
 )
 # Those of them that describe maps, which a forecast of a bare instrument does not have.
 _OF_MAPS = ("galaxy", "noise_maps")
-_PATH_KEYS = ("mask", "noise_spectrum", "transfer", "noise_maps")
+_PATH_KEYS = ("noise_spectrum", "transfer", "noise_maps")
 _FOR_EVERY_CHANNEL = ("hits", "knee", "knee_slope")
 
 
@@ -182,7 +182,9 @@ class RunFile:
     @property
     def fit_settings(self) -> dict[str, Any]:
         """The keys that `fit` takes as its defaults, with absolute paths."""
-        return self.given(_FIT_KEYS + ("fwhm",) * (self.settings.method == "multiscale"))
+        # The maps carry the model, and are at a common beam already.
+        done = ("model", "fwhm") if self.settings.common_beam else ("model",)
+        return self.given(tuple(name for name in OPTIONS if name not in done))
 
     @property
     def forecast_settings(self) -> dict[str, Any]:
@@ -194,8 +196,8 @@ class RunFile:
     def _with_paths(self, given: dict[str, Any]) -> dict[str, Any]:
         for key in given.keys() & _PATH_KEYS:
             given[key] = self._located(given[key])
-        if isinstance(given.get("index_nside"), dict):
-            given["index_nside"] = {k: self._located(v) for k, v in given["index_nside"].items()}
+        for name in given.keys() & OPTIONS.keys():
+            given[name] = with_files(name, given[name], self._located)
         for changes in given.get("compare", {}).values():
             self._with_paths(changes)
         return given

@@ -272,24 +272,3 @@ def _is_laid_out(array: xr.DataArray) -> bool:
         return False
     is_nested = parse_ordering(statements(array.attrs).get("ordering", "nested")) == "nested"
     return is_nested and not any(name in array.coords for name in PIXEL_AXES)
-
-
-# Until their callers have moved, the masks' functions are found here too.
-_MOVED = (
-    "HIGH_LATITUDE",
-    "beyond_latitude",
-    "galactic_pole",
-    "in_memory",
-    "kept",
-    "mask_dataset",
-    "mask_weights",
-    "open_mask",
-)
-
-
-def __getattr__(name: str) -> Any:
-    from importlib import import_module
-
-    if name not in _MOVED:
-        raise AttributeError(name)
-    return getattr(import_module("lildask.inputs.masks"), name)

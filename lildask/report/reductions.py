@@ -21,8 +21,10 @@ from lildask.analysis.thumbnails import all_averaged, all_sampled
 from lildask.compute import blocks
 from lildask.errors import LildaskError
 from lildask.flags import Flag
-from lildask.inputs.single_maps import HIGH_LATITUDE, MapLike, beyond_latitude, mask_weights
+from lildask.inputs.masks import HIGH_LATITUDE, beyond_latitude, mask_weights
+from lildask.inputs.single_maps import MapLike
 from lildask.schema import patches
+from lildask.sphere.pixels import pixel_size
 
 Compute = Callable[[Sequence[Any]], Sequence[Any]]
 # Below these a spectrum has too few bins to be worth drawing, and averaged errors too few values.
@@ -183,7 +185,8 @@ def _averages(fit: xr.Dataset, name: str) -> bool:
 
 def _spectra(fit: xr.Dataset, truth: xr.Dataset | None, mask: MapLike | None) -> xr.Dataset:
     if mask is None:
-        mask = apodize(make_mask(fit, chi2=None, thresholds={"cmb_sigma": None}))
+        taper = f"{max(30.0, 2 * pixel_size(schema.nside_of(fit)))} arcmin"
+        mask = apodize(make_mask(fit, chi2=None, thresholds={"cmb_sigma": None}), taper)
     known = truth if truth is not None and "true_cmb" in truth else None
     width = max(schema.nside_of(fit) // 64, 4)
     return fit_spectra(fit, truth=known, mask=mask, bin_width=width).drop_dims("multipole")

@@ -8,7 +8,7 @@ import xarray as xr
 
 from lildask import schema
 from lildask.analysis.channels import review as channel_review
-from lildask.inputs.single_maps import HIGH_LATITUDE
+from lildask.inputs.masks import HIGH_LATITUDE
 from lildask.report import curves, html, pictures
 from lildask.report.reductions import is_degraded
 from lildask.report.tables import display_unit

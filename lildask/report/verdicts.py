@@ -8,7 +8,7 @@ import xarray as xr
 from lildask.analysis.channels.faults import KINDS, Finding
 from lildask.analysis.channels.review import Review
 from lildask.analysis.summary import judge_chi2
-from lildask.inputs.single_maps import HIGH_LATITUDE
+from lildask.inputs.masks import HIGH_LATITUDE
 from lildask.report.reductions import is_degraded
 from lildask.report.tables import Table, describe_errors
 from lildask.resolution.degrade.datasets import unequal_beams_caveat

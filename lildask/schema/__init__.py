@@ -13,6 +13,7 @@ from lildask.errors import LildaskError, LildaskWarning
 from lildask.flags import Flag
 from lildask.physics.bands import Band
 from lildask.physics.model import Model
+from lildask.physics.model_spec import model_to_dict
 from lildask.physics.presets import resolve_model
 from lildask.schema.grid import check_whole_sky as check_whole_sky
 from lildask.schema.grid import chunk_by_patch as chunk_by_patch
@@ -26,8 +27,13 @@ FORMAT_VERSION = 2
 MAX_NSIDE = 16384
 MAX_CHANNELS = 256
 STOKES = ("Q", "U")
+#: The dimensions of maps that come before the pixels, in their order.
+NOT_PIXELS = ("split", "stokes", "channel")
 FRAMES = ("galactic", "ecliptic", "equatorial", "unknown")
 
+#: Attributes of the maps that say where a fit came from.
+_PROVENANCE = ("inputs", "channels", "run_file", "simulation", "rebeam")
+_IDENTITY = ("model", "bands", "settings", "nside", "lildask_version")
 _DGGS_CONVENTION = {"uuid": "7b255807-140c-42ca-97f6-7a1cfecdbc38", "name": "dggs"}
 
 
@@ -65,6 +71,17 @@ class Variable:
         nside = round((data.shape[-1] / 12) ** 0.5) if dims[-1:] == ["pix"] else 0
         is_whole = nside > 0 and data.shape[-1] == 12 * nside**2
         return xr.Variable(dims, cast, self.attrs | ({"nside": nside} if is_whole else {}))
+
+    def leading_shape(self, sizes: Mapping[Any, int]) -> tuple[int, ...]:
+        """Its shape before the pixels, in a Dataset that has dimensions of `sizes`."""
+        return tuple(sizes[dim] for dim in self.dims[:-1] if dim in sizes)
+
+    def on_grid(self, data: Any, sizes: Mapping[Any, int], grid: Mapping[Any, int]) -> xr.Variable:
+        """`wrap`, with the dimensions of `grid` in place of ``pix``. None is no pixels."""
+        dims = [*(dim for dim in self.dims[:-1] if dim in sizes), *grid]
+        shape = (*self.leading_shape(sizes), *grid.values())
+        values = np.empty(shape) if data is None else data.reshape(shape)
+        return xr.Variable(dims, values.astype(self.dtype, copy=False), self.attrs)
 
 
 _SKY = ("stokes", "channel", "pix")
@@ -145,6 +162,36 @@ def derived_attrs(kind: str, nside: int, *origins: xr.Dataset | xr.DataArray) ->
         )
     sources = sorted({path for origin in origins for path in origin.attrs.get("sources", ())})
     return sky_attrs(kind, nside, frames.pop() if frames else "unknown") | {"sources": sources}
+
+
+def fit_attrs(
+    maps: xr.Dataset,
+    model: Model,
+    bands: Sequence[Band],
+    settings: Mapping[str, Any],
+    sources: Sequence[str] = (),
+) -> dict[str, Any]:
+    """The attributes of a fit. `sources` are the files that its settings name."""
+    attrs = derived_attrs("fit", nside_of(maps), maps)
+    attrs["sources"] = sorted({*attrs["sources"], *sources})
+    provenance = {name: maps.attrs[name] for name in _PROVENANCE if name in maps.attrs}
+    return attrs | provenance | recipe_attrs(model, bands, settings)
+
+
+def recipe_attrs(
+    model: Model, bands: Sequence[Band], settings: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Those attributes of a fit that, with its maps, decide its numbers."""
+    return {
+        "bands": [band.to_dict() for band in bands],
+        "model": model_to_dict(model, bands),
+        "settings": dict(settings),
+    }
+
+
+def fit_identity(attrs: Mapping[str, Any]) -> str:
+    """A text that is the same in every process, by which a resumed run knows the same fit."""
+    return repr([attrs.get(name) for name in _IDENTITY])
 
 
 def check_nside(nside: object, what: str = "nside") -> int:
@@ -261,8 +308,25 @@ def _require_attrs(fit: xr.Dataset, names: Sequence[str]) -> None:
 
 
 def validate_maps(maps: xr.Dataset) -> None:
-    """Refuse a Dataset whose variables do not match `MAPS`."""
+    """Refuse a Dataset whose variables do not match `MAPS`, on a whole sky."""
     require_kind(maps, "maps", ("signal", "variance"))
+    _check_variables(maps, ["pix"])
+    if nside_of(maps) > MAX_NSIDE or maps.sizes["channel"] > MAX_CHANNELS:
+        raise LildaskError(f"The limits are nside {MAX_NSIDE} and {MAX_CHANNELS} channels.")
+
+
+def validate_block(block: xr.Dataset) -> None:
+    """The same for pixels along any dimensions."""
+    _check_variables(block, pixel_dims(block))
+    if block.sizes["channel"] > MAX_CHANNELS:
+        raise LildaskError(f"The limit is {MAX_CHANNELS} channels.")
+
+
+def pixel_dims(maps: xr.Dataset) -> list[Any]:
+    return [dim for dim in maps["signal"].dims if dim not in NOT_PIXELS]
+
+
+def _check_variables(maps: xr.Dataset, pixels: Sequence[Any]) -> None:
     if "stokes" in maps.dims and tuple(maps["stokes"].values) != STOKES:
         raise LildaskError("The `stokes` dimension must hold Q and U, in that order.")
     if "stokes" in maps.coords and "stokes" not in maps.dims:
@@ -270,11 +334,12 @@ def validate_maps(maps: xr.Dataset) -> None:
             f"Stokes {maps['stokes'].item()} alone is taken as an intensity, whose foregrounds "
             "cannot be negative. Give Q and U together.",
             LildaskWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     for name in MAPS.keys() & maps.keys():
         row, array = MAPS[name], maps[name]
-        dims = [dim for dim in row.dims if dim != "stokes" or "stokes" in maps.dims]
+        dims = [dim for dim in row.dims[:-1] if dim != "stokes" or "stokes" in maps.dims]
+        dims += pixels
         if set(array.dims) != set(dims):
             raise LildaskError(f"`{name}` must have dimensions {dims}, not {list(array.dims)}.")
         if array.attrs.get("units", row.units) != row.units:
@@ -282,5 +347,3 @@ def validate_maps(maps: xr.Dataset) -> None:
                 f"`{name}` must be in {row.units}, not {array.attrs['units']}. "
                 "lildask.from_arrays converts units."
             )
-    if nside_of(maps) > MAX_NSIDE or maps.sizes["channel"] > MAX_CHANNELS:
-        raise LildaskError(f"The limits are nside {MAX_NSIDE} and {MAX_CHANNELS} channels.")

@@ -13,12 +13,10 @@ from lildask import schema
 from lildask._typing import Array
 from lildask.errors import LildaskError
 from lildask.physics.model import Model
-from lildask.physics.presets import choose_model
 from lildask.schema import patches
-from lildask.separation.plan import Plan, as_chunk, by_component
-from lildask.separation.preparing import prepare
-from lildask.separation.settings import fit_settings
+from lildask.separation.per_pixel import BlockFitter, as_chunk, by_component, prepare
 from lildask.separation.weights import weights_in
+from lildask.settings import METHODS, FitSettings
 from lildask.solver.solve import find_regimes
 
 _DATA = ("signal", "variance", "qu_covariance")
@@ -31,7 +29,7 @@ class ArrayFitter:
     Skies are NESTED, in K_CMB, shaped ([stokes,] channel, pixel), with all the maps' channels.
     """
 
-    plan: Plan
+    fitter: BlockFitter
     #: The positions of the channels that the model uses.
     channels: list[int]
     #: The mask, the label maps, and the indices that are read from maps.
@@ -55,24 +53,21 @@ class ArrayFitter:
         """
         schema.validate_maps(maps)
         given = {"select": select, "engine": engine, "index_nside": index_nside, "mask": mask}
-        settings = fit_settings(maps, **given, splits=False)
-        if settings["method"] == "multiscale":
+        settings = FitSettings.of(maps, model=model, **given, splits=False)
+        if METHODS[settings.method].by_scale:
             raise LildaskError("Method 'multiscale' cannot fit many skies in turn. Use 'bounded'.")
-        chosen = choose_model(
-            maps.attrs.get("model") if model is None else model, settings["select"]
-        )
-        plan, inputs, attrs = prepare(maps, chosen, settings)
+        fitter, inputs, attrs = prepare(maps, settings)
         names = [band.name for band in schema.bands_of(maps)]
         channels = [names.index(band["name"]) for band in attrs["bands"]]
         constants = {name: array for name, array in inputs.items() if name not in _DATA}
-        key = f"make-fitter-{tokenize(plan, channels, constants)}"
+        key = f"make-fitter-{tokenize(fitter, channels, constants)}"
         whole = {
             name: array.rechunk(-1).to_delayed(optimize_graph=False).item()
             for name, array in constants.items()
         }
-        opaque = dask.delayed(plan, name=f"plan-{tokenize(plan)}", traverse=False)
-        fitter = dask.delayed(cls)(opaque, channels, whole, dask_key_name=key)
-        return fitter, {name: attrs[name] for name in ("model", "settings")}
+        opaque = dask.delayed(fitter, name=f"fitter-{tokenize(fitter)}", traverse=False)
+        made = dask.delayed(cls)(opaque, channels, whole, dask_key_name=key)
+        return made, {name: attrs[name] for name in ("model", "settings")}
 
     @classmethod
     def of(cls, maps: xr.Dataset, **settings: Any) -> "ArrayFitter":
@@ -84,10 +79,10 @@ class ArrayFitter:
     ) -> dict[str, Array]:
         """The variables of a fit. `covariance` (channel, pixel) is that of Q and U."""
         block = self._block(signal, variance, covariance)
-        found = self.plan.fit(block | self.constants)
-        if self.plan.problem.rules and patches.FAINT_NAME not in found:
+        found = self.fitter.fit(block | self.constants)
+        if self.fitter.problem.rules and patches.FAINT_NAME not in found:
             chunk = as_chunk(block["signal"], block["variance"], None)
-            found[patches.FAINT_NAME] = find_regimes(self.plan.problem, chunk)
+            found[patches.FAINT_NAME] = find_regimes(self.fitter.problem, chunk)
         return found
 
     def apply_weights(
@@ -105,11 +100,11 @@ class ArrayFitter:
         """
         block = {patches.FAINT_NAME: np.zeros(variance.shape[-1], dtype=np.uint8), **found}
         block |= self._block(variance, variance, covariance)
-        weights = weights_in(self.plan.problem, self.plan.rows, block)
+        weights = weights_in(self.fitter.problem, self.fitter.rows, block)
         skies = np.array([self._used(sky) for sky in to], dtype=np.float32)
         amplitudes, residuals = weights.applied_to(skies, with_residual=True)
         return [
-            by_component(self.plan.rows["amplitudes"], own) | {"residual": residual}
+            by_component(self.fitter.rows["amplitudes"], own) | {"residual": residual}
             for own, residual in zip(amplitudes, residuals.reshape(skies.shape), strict=True)
         ]
 

@@ -1,38 +1,29 @@
 """Maps in, a lazy fit out."""
 
-from collections.abc import Mapping
+import math
 from functools import partial
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
 from lildask import schema
-from lildask.compute import blocks
+from lildask.compute.unpack import unpack
+from lildask.errors import LildaskError
+from lildask.physics.bands import Band
 from lildask.physics.model import Model
-from lildask.physics.presets import choose_model
+from lildask.resolution.rebeam import rebeam
 from lildask.schema import patches
 from lildask.schema.noise import with_noise_of
-from lildask.separation.entries import entry_of
-from lildask.separation.plan import Plan
-from lildask.separation.preparing import prepare
-from lildask.separation.settings import fit_settings, sources_of
+from lildask.separation.per_pixel import BlockFitter, prepare, prepare_block
 from lildask.separation.spanning import fit_in_rounds
+from lildask.settings import METHODS, OPTIONS, FitSettings, PresetName, takes
 
 
-def fit(
-    maps: xr.Dataset,
-    *,
-    model: Model | str | None = None,
-    select: bool | float | None = None,
-    method: str | None = None,
-    engine: str | None = None,
-    index_nside: Any = None,
-    splits: bool | None = None,
-    mask: Any = None,
-    fwhm: Any = None,
-) -> xr.Dataset:
+@takes(FitSettings)
+def fit(maps: xr.Dataset, **options: Any) -> xr.Dataset:
     """Separate the components in every pixel (LIL, Khatri 2015). Nothing is computed yet.
 
     A setting that is not given is taken from the maps' run file, if that has it.
@@ -42,78 +33,151 @@ def fit(
     maps
         From `open_maps`, `from_arrays` or `simulate`. Channels that the model does not use are
         passed over.
-    model
-        A `Model` or a preset's name. The default is ``"lil"``.
-    select
-        True, the default, keeps an optional component such as CO only where it lowers χ² by its
-        threshold. A number replaces the thresholds (2.7 for CO). False fits it everywhere.
-    method
-        ``"bounded"``, the default, finds the constrained optimum of each pixel. ``"multiscale"``
-        fits scale by scale, and gives one beam from channels of different beams. ``"paper"`` is
-        section 2 of the paper to the letter.
-    engine
-        ``"numba"``, the default, or ``"numpy"``, which gives the same and compiles nothing.
-    index_nside
-        Share spectral indices between pixels. Give an nside for all free indices, or a mapping
-        from an index's name to its own patches: an nside, 0 for the whole sky, or a map of
-        integer labels (a NESTED array, or a ``.npy`` or FITS file). An index that is not named
-        stays free in every pixel.
-    splits
-        If the maps have two halves, fit each as well, for the half-sum and half-difference.
-        The default is True.
-    mask
-        Fit only the pixels where this is True or above 0: a NESTED array, a file, or a mask from
-        `make_mask`. The others are NaN, and have no say in a shared index.
-    fwhm
-        The output beam of ``method="multiscale"``, such as ``"5 arcmin"``.
+    {options}
 
     Returns
     -------
     xarray.Dataset
-        The variables of docs/format.md, with the settings and provenance as attributes.
+        The variables of docs/reference/store-format.md, with the settings and provenance as
+        attributes.
 
     Examples
     --------
     >>> maps = lildask.simulate(64, stokes="QU", instrument="litebird")
-    >>> patches = {"dust_temperature": 8, "sync_beta": 0}
-    >>> fit = lildask.fit(maps, model="dust-sync", index_nside=patches).compute()
+    >>> fit = lildask.fit(maps, model="dust-sync", index_nside="auto").compute()
     """
     schema.validate_maps(maps)
-    given = {"select": select, "method": method, "engine": engine, "index_nside": index_nside}
-    settings = fit_settings(maps, **given, splits=splits, mask=mask, fwhm=fwhm)
-    chosen = choose_model(maps.attrs.get("model") if model is None else model, settings["select"])
-    if settings["method"] == "multiscale":
-        from lildask.separation.multiscale import fit_multiscale
+    settings = FitSettings.of(maps, **options)
+    separate = _fit_needlets if METHODS[settings.method].by_scale else _fit_pixels
+    return patches.with_kept_maps(separate(maps, settings))
 
-        found = fit_multiscale(maps, chosen, **{k: settings[k] for k in ("fwhm", "splits", "mask")})
-        sources = sorted({*found.attrs["sources"], *sources_of(settings["mask"])})
-        return found.assign_attrs(sources=sources)
-    plan, inputs, attrs = prepare(maps, chosen, settings)
-    fitted = (_fit_in_chunks if plan.local_patch(attrs["nside"]) else fit_in_rounds)(plan, inputs)
-    stokes = (2,) * ("stokes" in maps.dims)
+
+def _fit_pixels(maps: xr.Dataset, settings: FitSettings) -> xr.Dataset:
+    if settings.fwhm is not None:  # a run file's, which was opened for the multiscale fit
+        maps = rebeam(maps, fwhm=settings.fwhm)
+    fitter, inputs, attrs = prepare(maps, settings)
+    if fitter.local_patch(attrs["nside"]):
+        fitted = da.map_blocks(
+            partial(_fit_chunk, fitter, list(inputs)),
+            *inputs.values(),
+            name=f"fit_pixels-{tokenize(fitter, *inputs.values())}",
+            dtype=object,  # each chunk is a dict of all the fit's variables
+        )
+    else:
+        fitted = fit_in_rounds(fitter, inputs)
     variables = {
-        name: row.wrap(entry_of(fitted, name, stokes * ("stokes" in row.dims), row.dtype))
-        for name, row in plan.variables.items()
+        name: row.wrap(unpack(fitted, name, row.leading_shape(maps.sizes), row.dtype))
+        for name, row in fitter.variables.items()
     }
-    coords = {"stokes": maps["stokes"].variable} if stokes else {}
-    result = xr.Dataset(variables | _kept_maps(plan, inputs), coords, attrs)
-    return patches.with_kept_maps(with_noise_of(result, maps))
+    result = xr.Dataset(variables | _kept_maps(fitter, inputs), _stokes_of(maps), attrs)
+    return with_noise_of(result, maps)
 
 
-def _fit_in_chunks(plan: Plan, inputs: Mapping[str, Any]) -> Any:
-    """A dask array whose chunks are dicts of the fit's variables."""
-    task, token = partial(_fit_chunk, plan, list(inputs)), tokenize(plan, *inputs.values())
-    return blocks.per_chunk("fit_pixels", task, *inputs.values(), dtype=object, token=token)
+def _fit_chunk(fitter: BlockFitter, names: list[str], *arrays: Any) -> Any:
+    return fitter.fit(dict(zip(names, arrays, strict=True)))
 
 
-def _fit_chunk(plan: Plan, names: list[str], *arrays: Any) -> Any:
-    return plan.fit(dict(zip(names, arrays, strict=True)))
+def _fit_needlets(maps: xr.Dataset, settings: FitSettings) -> xr.Dataset:
+    from lildask.separation.multiscale import fit_multiscale
+
+    return fit_multiscale(maps, settings)
 
 
-def _kept_maps(plan: Plan, inputs: Mapping[str, Any]) -> dict[str, xr.Variable]:
+def fit_block(
+    block: xr.Dataset, model: Model | PresetName | None = None, **options: Any
+) -> xr.Dataset:
+    """Fit each pixel of one block now, in memory. It needs no HEALPix grid.
+
+    This is the solver that `fit` maps over chunks, for use with `xarray.map_blocks` on any pixels.
+
+    Parameters
+    ----------
+    block
+        ``signal`` in K_CMB and its ``variance``, along ``channel`` and any other dimensions, such
+        as ``y`` and ``x``. ``attrs["bands"]`` has a `Band` for each channel. It may hold the other
+        variables of maps too: Q and U along ``stokes``, or halves.
+    model
+        A `Model` or a preset's name. The default is the block's own, or ``"lil"``.
+    options
+        Those of `fit` that concern one pixel at a time, such as ``select`` or ``covariance``.
+
+    Returns
+    -------
+    xarray.Dataset
+        The variables of `fit`, along the block's own dimensions.
+
+    Examples
+    --------
+    >>> maps = lildask.simulate(64)
+    >>> fit = xarray.map_blocks(lildask.fit_block, maps, template=lildask.fit(maps))
+    """
+    block = _with_plain_bands(block)
+    schema.validate_block(block)
+    settings = FitSettings.of(block, model=model, **options)
+    _check_for_block(settings)
+    fitter, attrs = prepare_block(block, settings)
+    used = block[fitter.reads].sel(channel=[band["name"] for band in attrs["bands"]])
+    grid = {dim: used.sizes[dim] for dim in schema.pixel_dims(used)}
+    count, arrays = math.prod(grid.values()), {}
+    for name, array in used.items():
+        ordered = array.transpose(*schema.NOT_PIXELS, *grid, missing_dims="ignore")
+        arrays[str(name)] = ordered.values.reshape(*ordered.shape[: array.ndim - len(grid)], count)
+    found = fitter.fit(arrays) if count else {}
+    variables = {
+        name: row.on_grid(found.get(name), used.sizes, grid)
+        for name, row in fitter.variables.items()
+    }
+    coords = {name: own.variable for name, own in block.coords.items() if set(own.dims) <= {*grid}}
+    return xr.Dataset(variables, coords | _stokes_of(block), attrs)
+
+
+def _with_plain_bands(block: xr.Dataset) -> xr.Dataset:
+    """`block` with its bands as maps record them. Channels that have no names get the bands'."""
+    schema.require_kind(block, "maps", ("signal", "variance"))
+    given = block.attrs.get("bands")
+    if not isinstance(given, list | tuple) or not all(isinstance(b, Band | dict) for b in given):
+        raise LildaskError('A block needs attrs["bands"]: a lildask.Band for each channel.')
+    bands = [band if isinstance(band, Band) else Band.from_dict(band) for band in given]
+    if block.sizes.get("channel") == 0:
+        block = _with_no_pixels(block, len(bands))
+    if "channel" in block.indexes and block["channel"].dtype.kind in "OU":
+        return block.assign_attrs(bands=[band.to_dict() for band in bands])
+    if block.sizes.get("channel") != len(bands):
+        raise LildaskError(
+            f"The block has {len(bands)} bands, so it needs a dimension `channel` of that length."
+        )
+    return schema.with_bands(block, bands)
+
+
+def _with_no_pixels(empty: xr.Dataset, channels: int) -> xr.Dataset:
+    """xarray finds a result's variables from a block in which every dimension is empty."""
+    sizes = {"split": 2, "stokes": 2, "channel": channels}
+    widths = {dim: (0, size) for dim, size in sizes.items() if dim in empty.dims}
+    block = empty.drop_vars(name for name in empty.coords if {*empty[name].dims} & {*sizes})
+    block = block.pad(widths).assign_attrs(empty.attrs)
+    return block.assign_coords(stokes=list(schema.STOKES)) if "stokes" in widths else block
+
+
+def _check_for_block(settings: FitSettings) -> None:
+    names = [n for n, own in OPTIONS.items() if own.needs_sky and getattr(settings, n) is not None]
+    if METHODS[settings.method].by_scale:
+        names = [f"method {settings.method!r}"]
+    if names:
+        raise LildaskError(
+            f"A block does not know where its pixels lie, so it takes no {names[0]}. "
+            "Use lildask.fit, or leave that out of the arguments and the run file."
+        )
+
+
+def _stokes_of(maps: xr.Dataset) -> dict[Any, xr.Variable]:
+    return {"stokes": maps["stokes"].variable} if "stokes" in maps.dims else {}
+
+
+def _kept_maps(fitter: BlockFitter, inputs: dict[str, Any]) -> dict[str, xr.Variable]:
     """The mask and the label maps, each behind a step of its own, which dask cannot fuse away."""
-    rows = {name: patches.LABELS for name in plan.partitions if isinstance(name, str)}
-    rows |= {patches.MASK_NAME: schema.MASK} if patches.MASK_NAME in inputs else {}
+    rows = {name: patches.LABELS for name in fitter.partitions if isinstance(name, str)}
+    if patches.MASK_NAME in inputs:
+        rows[patches.MASK_NAME] = schema.MASK
     return {
         name: row.wrap(inputs[name].map_blocks(np.array, row.dtype, dtype=row.dtype, token="keep"))
         for name, row in rows.items()

@@ -11,8 +11,7 @@ from lildask import schema
 from lildask.compute import blocks
 from lildask.errors import LildaskWarning
 from lildask.schema import patches
-from lildask.separation.plan import as_chunk, share
-from lildask.separation.preparing import solver_inputs
+from lildask.separation.per_pixel import as_chunk, share, solver_inputs
 from lildask.solver.patches.cells import Sharing, lay_out
 from lildask.solver.patches.pixels import Pixels
 from lildask.solver.problem import Problem, build_problem

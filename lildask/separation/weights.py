@@ -14,18 +14,17 @@ from dask.base import tokenize
 from lildask import schema
 from lildask._typing import Array
 from lildask.compute import blocks
+from lildask.compute.unpack import unpack
 from lildask.errors import LildaskError
 from lildask.inputs.arrays import as_signal
 from lildask.inputs.maps import open_inputs
+from lildask.inputs.readers import statements
 from lildask.inputs.single_maps import on_grid
-from lildask.inputs.sources import statements
 from lildask.physics.bands import Band
 from lildask.schema import patches
 from lildask.schema.multiscale import is_multiscale
 from lildask.schema.noise import histories_of
-from lildask.separation.entries import entry_of
-from lildask.separation.plan import Block, as_chunk, names_of_rows
-from lildask.separation.preparing import solver_inputs
+from lildask.separation.per_pixel import Block, as_chunk, names_of_rows, solver_inputs
 from lildask.separation.rebuilding import problem_of, regimes_of
 from lildask.solver.problem import Problem
 from lildask.solver.weights import Weights
@@ -82,7 +81,7 @@ def apply_weights(fit: xr.Dataset, maps: xr.Dataset, *, to: Any) -> xr.Dataset:
     model, stokes = schema.model_of(fit), (2,) if "stokes" in fit.dims else ()
     table, variables = schema.fit_variables(model, select=False), {}
     for name in _amplitude_names(fit):
-        values = entry_of(weighed, name, (stack.sizes[REALIZATION], *stokes), np.float32)
+        values = unpack(weighed, name, (stack.sizes[REALIZATION], *stokes), np.float32)
         one = table[name].wrap(values[0])
         one.attrs = fit[name].attrs | one.attrs
         dims = REALIZATION, *one.dims

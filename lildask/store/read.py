@@ -16,6 +16,7 @@ import xarray as xr
 
 from lildask import schema
 from lildask.compute import blocks
+from lildask.compute.blocks import task_word
 from lildask.errors import LildaskError, LildaskWarning
 from lildask.schema.patches import with_kept_maps
 from lildask.store.chunks import TEXT, ChunkFiles, damaged
@@ -89,11 +90,6 @@ def holds_store(path: PathLike) -> bool:
 def staging_for(location: Location) -> Location:
     """Where the replacement of a local store is built."""
     return Location(f"{location.address}.lildask-new")
-
-
-def task_word(name: str) -> str:
-    """A variable's name as it may stand in a task's name, which the dashboard shows as markup."""
-    return "-".join("".join(c if c.isalpha() else " " for c in name).split()) or "variable"
 
 
 def _finished_root(location: Location) -> dict[str, Any]:

@@ -17,12 +17,12 @@ import xarray as xr
 
 from lildask._version import __version__
 from lildask.compute import blocks, fusion, workers
+from lildask.compute.blocks import task_word
 from lildask.errors import LildaskError
 from lildask.store.chunks import REALIZATION, ChunkFiles, Index, Layout
 from lildask.store.location import DRAFT, Listing, Location, PathLike
 from lildask.store.locks import is_lock
 from lildask.store.outputs import Destination, claim
-from lildask.store.read import task_word
 from lildask.store.root import (
     LEASE,
     ROOT,

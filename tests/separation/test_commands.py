@@ -7,7 +7,7 @@ import pytest
 
 import lildask
 from lildask import LildaskError
-from lildask.cli.fit import parse_index_nside
+from lildask.cli.fit import from_flag
 from lildask.store.read import open_store
 from tests.support import processes
 from tests.support.processes import run
@@ -15,15 +15,17 @@ from tests.support.skies import assert_same
 
 
 def test_the_forms_of_index_nside():
-    assert parse_index_nside("8") == 8
-    assert parse_index_nside("dust_beta=64, sync_beta=0,dust_temperature=a=b.npy", "ring") == {
+    assert from_flag("index_nside", "8") == 8
+    assert from_flag(
+        "index_nside", "dust_beta=64, sync_beta=0,dust_temperature=a=b.npy", ordering="ring"
+    ) == {
         "dust_beta": 64,
         "sync_beta": 0,
         "dust_temperature": {"file": "a=b.npy", "ordering": "ring"},
     }
     for text in ("dust_beta=", "dust_beta=2,8", "dust_beta=2,dust_beta=4"):
         with pytest.raises(LildaskError, match="Name each index once"):
-            parse_index_nside(text)
+            from_flag("index_nside", text)
 
 
 def test_spanning_patches_survive_a_killed_worker_resume_and_give_weights(sky, tmp_path):

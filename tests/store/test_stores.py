@@ -12,7 +12,7 @@ import xarray as xr
 
 import lildask
 from lildask import LildaskError, schema
-from lildask.separation import plan
+from lildask.separation import per_pixel
 from tests.support.files import write_archive
 from tests.support.skies import assert_same
 
@@ -36,13 +36,13 @@ def solver(monkeypatch):
     class Solver:
         calls, left = 0, np.inf
 
-    def solve(*given, real=plan.solve, **options):
+    def solve(*given, real=per_pixel.solve, **options):
         Solver.calls += 1
         if Solver.calls > Solver.left:
             raise RuntimeError("stopped")
         return real(*given, **options)
 
-    monkeypatch.setattr(plan, "solve", solve)
+    monkeypatch.setattr(per_pixel, "solve", solve)
     return Solver
 
 

@@ -11,7 +11,7 @@ from lildask.analysis.channels.maps import describe_residuals
 from lildask.analysis.channels.model import Pixels, channel_model, fitted_channels
 from lildask.analysis.thumbnails import all_sampled, mean_of_children
 from lildask.errors import LildaskError
-from lildask.inputs.single_maps import HIGH_LATITUDE, beyond_latitude
+from lildask.inputs.masks import HIGH_LATITUDE, beyond_latitude
 from lildask.physics.cmb import cmb_spectra
 from lildask.resolution.degrade.datasets import coarsened
 from lildask.resolution.responses import beam_windows, observed_nsides

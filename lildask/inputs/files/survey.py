@@ -73,13 +73,15 @@ def survey(
     *,
     instrument: str | None,
     stokes: str | None,
+    method: str | None,
     pick_model: Callable[[Model | None], Model | None],
     check_bands: Callable[[Model, list[Band], bool, dict[str, Any]], None],
 ) -> Survey:
     """Understand FITS files, folders of them, or one run file.
 
     `pick_model` turns the run file's model into the one whose bands are wanted, or None for all
-    bands. `check_bands` raises if those cannot fit it.
+    bands. `check_bands` raises if those cannot fit it. A `method` replaces the run file's, and so
+    decides what its `fwhm` means.
     """
     found, problems = Survey(), [f"{path} does not exist." for path in paths if not path.exists()]
     paths = [path.absolute() for path in paths if path.exists()]
@@ -88,6 +90,8 @@ def survey(
         if len(paths) > 1:
             raise LildaskError("A run file must be the only input: it lists the files itself.")
         found.run = read_run_file(paths[0])
+        if method:
+            found.run.settings = found.run.settings.model_copy(update={"method": method})
         folder, settings = paths[0].parent, found.run.channels
         problems += found.run.problems
         if not settings:

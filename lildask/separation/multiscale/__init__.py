@@ -8,25 +8,24 @@ import xarray as xr
 
 from lildask import schema
 from lildask.compute.graph import Key
-from lildask.physics.model import Model
+from lildask.physics.presets import choose_model
 from lildask.schema import multiscale as layout
 from lildask.schema import patches
 from lildask.separation.multiscale import tasks
 from lildask.separation.multiscale.job import Job
 from lildask.separation.multiscale.tasks import Errors, Separation
-from lildask.separation.plan import SPLITS
-from lildask.separation.preparing import PROVENANCE
-from lildask.separation.settings import kept_pixels
+from lildask.separation.patches import kept_pixels, sources_of
+from lildask.separation.per_pixel import SPLITS
+from lildask.settings import FitSettings
 
 __all__ = ["apply_multiscale_weights", "fit_multiscale"]
 
 
-def fit_multiscale(
-    maps: xr.Dataset, model: Model, *, fwhm: Any = None, splits: bool = True, mask: Any = None
-) -> xr.Dataset:
+def fit_multiscale(maps: xr.Dataset, settings: FitSettings) -> xr.Dataset:
     """The lazy fit that `lildask.fit` gives for ``method="multiscale"``."""
-    job = Job.of(maps, model, fwhm)
-    has_splits = splits and all(name in maps for name in SPLITS)
+    model, mask = choose_model(settings.model), settings.mask
+    job = Job.of(maps, model, settings.fwhm)
+    has_splits = settings.splits and all(name in maps for name in SPLITS)
     keep = None if mask is None else kept_pixels(mask, job.maps)
     halves = [job.maps[name].data for name in SPLITS * has_splits]
     found = job.separation(keep, halves)
@@ -40,15 +39,15 @@ def fit_multiscale(
     keys |= errors.statistics() | (_halves(found, errors, halves) if has_splits else {})
     fit = job.dataset(found.graph, layout.map_variables(model, splits=has_splits), keys)
 
-    settings = {"select": False, "method": layout.METHOD, "engine": "numpy", "index_nside": None}
-    settings |= {"splits": has_splits, "fwhm": f"{job.plan.beam['fwhm_arcmin']!r} arcmin"}
     if keep is not None:
         fit[patches.MASK_NAME] = schema.MASK.wrap(keep)
-        settings["mask"] = patches.KeptMap(patches.MASK_NAME)
-    attrs = schema.derived_attrs("fit", job.plan.nside, maps)
-    attrs |= {name: maps.attrs[name] for name in PROVENANCE if name in maps.attrs}
-    attrs |= {"bands": job.maps.attrs["bands"], "model": job.model, "settings": settings}
-    return patches.with_kept_maps(fit.assign_attrs(attrs))
+    recorded = settings.recorded(
+        splits=has_splits,
+        fwhm=f"{job.plan.beam['fwhm_arcmin']!r} arcmin",
+        mask=None if keep is None else patches.KeptMap(patches.MASK_NAME),
+    )
+    bands = schema.bands_of(job.maps)
+    return fit.assign_attrs(schema.fit_attrs(maps, model, bands, recorded, sources_of(mask)))
 
 
 def apply_multiscale_weights(fit: xr.Dataset, maps: xr.Dataset, to: xr.Dataset) -> xr.Dataset:

@@ -17,7 +17,7 @@ from lildask.physics.presets import resolve_model
 from lildask.schema import multiscale as layout
 from lildask.separation.multiscale.plan import Plan, make_plan
 from lildask.separation.multiscale.tasks import Separation
-from lildask.separation.preparing import fixed_maps
+from lildask.separation.per_pixel import fixed_maps
 from lildask.solver.multiscale.columns import build_columns
 
 

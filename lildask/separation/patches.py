@@ -1,4 +1,4 @@
-"""What `fit` is told: its settings, the patches of each index, and the pixels to keep."""
+"""The maps among a fit's settings: the patches of each index, and the pixels to keep."""
 
 import os
 from collections.abc import Mapping
@@ -11,30 +11,11 @@ import xarray as xr
 
 from lildask import schema
 from lildask.errors import LildaskError, unknown
-from lildask.inputs.single_maps import as_labels, mask_weights
+from lildask.inputs.masks import mask_weights
+from lildask.inputs.single_maps import as_labels
 from lildask.physics.model import Model
 from lildask.schema import patches
-from lildask.solver.problem import METHODS
 from lildask.store.location import Location
-
-_DEFAULTS: dict[str, Any] = {"select": True, "method": "bounded", "engine": "auto", "splits": True}
-_DEFAULTS |= dict.fromkeys(("index_nside", "mask", "fwhm"))
-
-
-def fit_settings(maps: xr.Dataset, **given: Any) -> dict[str, Any]:
-    """Each setting as given, or else as the maps' run file has it, or else its default."""
-    stated = {key: value for key, value in given.items() if value is not None}
-    settings = _DEFAULTS | maps.attrs.get("fit_settings", {}) | stated
-    if settings["method"] not in (*METHODS, "multiscale"):
-        raise unknown("method", settings["method"], (*METHODS, "multiscale"))
-    if settings["method"] != "multiscale" and "fwhm" in stated:
-        raise LildaskError(
-            "`fwhm` is the output beam of method 'multiscale'. For another method, bring the "
-            "channels to one beam first, with `rebeam`."
-        )
-    if settings["method"] == "multiscale" and settings["index_nside"] is not None:
-        raise LildaskError("Method 'multiscale' fits no indices, so it takes no index_nside.")
-    return settings | {"mask": _unpacked(settings["mask"])}
 
 
 @dataclass(frozen=True)
@@ -73,18 +54,19 @@ def read_layouts(index_nside: Any, model: Model, maps: xr.Dataset) -> Layouts:
         # A lazy map's name follows its content, or its file.
         name = of_index[index] = names.setdefault(labels.name, patches.labels_name(index))
         label_maps[name] = labels
-        sources += sources_of(_unpacked(layout))
+        sources += sources_of(layout)
         setting[index] = patches.KeptMap(name)
     return Layouts(of_index, label_maps, setting, sources)
 
 
 def kept_pixels(mask: Any, like: xr.Dataset) -> Any:
     """Lazy booleans. Any weight keeps a pixel, so that an apodised mask loses none that it uses."""
-    return mask_weights(mask, like) > 0
+    return mask_weights(_unpacked(mask), like) > 0
 
 
 def sources_of(given: Any) -> list[str]:
     """The files and stores that a mask or a label map is read from."""
+    given = _unpacked(given)
     if isinstance(given, xr.Dataset | xr.DataArray):
         return list(given.attrs.get("sources", ()))
     path = given.get("file") if isinstance(given, Mapping) else given

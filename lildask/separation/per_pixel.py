@@ -1,27 +1,34 @@
-"""What a task needs to fit a block of pixels, and how its results are named.
+"""The per-pixel fit of one block of pixels, and how maps and settings are made ready for it.
 
 A *block* is a dict of arrays over the same pixels, named as the maps' variables are.
 """
 
 import pickle
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, lru_cache
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from lildask import schema
 from lildask._typing import Array
+from lildask.errors import LildaskError
+from lildask.physics.bands import Band
 from lildask.physics.model import Model
-from lildask.schema import patches
+from lildask.physics.presets import choose_model
+from lildask.schema import noise, patches
+from lildask.separation.patches import kept_pixels, read_layouts, sources_of
+from lildask.settings import FitSettings
 from lildask.solver.observations import Chunk
 from lildask.solver.patches.cells import Sharing
 from lildask.solver.patches.pixels import SharedSolution
 from lildask.solver.patches.search import fit_patches
-from lildask.solver.problem import Problem
+from lildask.solver.problem import Problem, build_problem
 from lildask.solver.solve import SKIPPED, Solution, find_regimes, solve
+from lildask.sphere.correlation import variance_left
 
 Block = Mapping[str, Any]
 SPLITS = ["split_signal", "split_variance"]
@@ -30,14 +37,15 @@ _LARGEST_LOCAL_PATCH = 4**9
 
 
 @dataclass(frozen=True)
-class Plan:
-    """Plain data, and the same in every process."""
+class BlockFitter:
+    """All that a task needs to fit a block: plain data, and the same in every process."""
 
     problem: Problem
     sharing: Sharing | None
     partitions: list[int | str]  # the pixels in each patch, or the name of a label map
     rows: dict[str, list[str]]  # the variables along the first axis of the solution's fields
     variables: dict[str, schema.Variable]
+    reads: list[str]  # the maps' variables that a block holds
     fixed: list[str]
     identity: str
 
@@ -47,14 +55,14 @@ class Plan:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # One string, made and read once, in place of a hundred small arrays with every task.
-        return _unpickle_plan, (self._pickled,)
+        return _unpickle_fitter, (self._pickled,)
 
     @cached_property
     def _pickled(self) -> bytes:
         return pickle.dumps([getattr(self, field.name) for field in fields(self)])
 
     def __repr__(self) -> str:
-        return "<fit plan>"
+        return "<block fitter>"
 
     def local_patch(self, nside: int) -> int | None:
         """The pixels that a chunk needs to hold every patch whole, or None if none can."""
@@ -120,8 +128,8 @@ class Plan:
 
 
 @lru_cache(maxsize=8)
-def _unpickle_plan(pickled: bytes) -> Plan:
-    return Plan(*pickle.loads(pickled))
+def _unpickle_fitter(pickled: bytes) -> BlockFitter:
+    return BlockFitter(*pickle.loads(pickled))
 
 
 def as_chunk(signal: Any, variance: Any, covariance: Any, fixed: Sequence[Any] = ()) -> Chunk:
@@ -155,7 +163,7 @@ def names_of_rows(model: Model, problem: Problem) -> dict[str, list[str]]:
 def share(
     model: Model, problem: Problem, layouts: Mapping[str, int | str], nside: int
 ) -> tuple[Sharing | None, list[int | str]]:
-    """How the solver is to share the indices that have `layouts`, and `Plan.partitions`."""
+    """How the solver is to share the indices that have `layouts`, and `BlockFitter.partitions`."""
     if not layouts:
         return None, []
     distinct = list(dict.fromkeys(layouts.values()))
@@ -203,3 +211,151 @@ def _combine_halves(name: str, first: Block, second: Block) -> dict[str, Array]:
         f"{name}_half_difference": (first[name] - second[name]) / 2,
         f"{name}_half_sigma": sigma,
     }
+
+
+# Of the squares of pixels over which smoothed noise is followed.
+_SIDES = (1, 2, 4, 8, 16, 32)
+
+
+class Prepared(NamedTuple):
+    fitter: BlockFitter
+    inputs: dict[str, Any]  # dask arrays with the same chunks, named as in a block
+    attrs: dict[str, Any]
+
+
+def prepare(maps: xr.Dataset, settings: FitSettings) -> Prepared:
+    """Check `settings` against the maps, and open what they name."""
+    chosen, bands, model = _model_for(maps, settings)
+    layouts, mask = read_layouts(settings.index_nside, model, maps), settings.mask
+    problem = _problem(maps, model, bands, settings, list(layouts.of_index))
+    kept_mask = None if mask is None else patches.KeptMap(patches.MASK_NAME)
+    recorded = _recorded(maps, settings, problem, index_nside=layouts.setting, mask=kept_mask)
+    attrs = schema.fit_attrs(maps, chosen, bands, recorded, layouts.sources + sources_of(mask))
+
+    fitter = _pixel_fitter(maps, model, problem, attrs)
+    added = patches.error_variables(model, layouts.of_index)
+    if layouts.of_index and problem.rules:
+        added[patches.FAINT_NAME] = patches.FAINT
+    kept = [*layouts.label_maps, *(kept_mask or {}).values()]
+    if clashes := fitter.variables.keys() & {*added, *kept}:
+        raise LildaskError(
+            f"Two variables of the fit would be called {min(clashes)!r}. Rename a component."
+        )
+    nside = attrs["nside"]
+    sharing, partitions = share(model, problem, layouts.of_index, nside)
+    sharing = sharing and replace(sharing, redundancy=_redundancy(maps, bands))
+    variables = fitter.variables | added
+    fitter = replace(fitter, sharing=sharing, partitions=partitions, variables=variables)
+
+    at_least = fitter.local_patch(nside) or schema.default_chunk(nside)
+    chunked = solver_inputs(maps[fitter.reads], bands, at_least)
+    inputs = {str(name): array.data for name, array in chunked.items()}
+    for name, labels in layouts.label_maps.items():
+        inputs[name] = labels.rechunk(inputs["signal"].chunksize[-1])
+    if mask is not None:
+        inputs[patches.MASK_NAME] = kept_pixels(mask, chunked)
+    return Prepared(fitter, inputs, attrs)
+
+
+def prepare_block(block: xr.Dataset, settings: FitSettings) -> tuple[BlockFitter, dict[str, Any]]:
+    """`prepare` for pixels that have no place on the sky: the fitter, and the fit's attributes."""
+    chosen, bands, model = _model_for(block, settings)
+    problem = _problem(block, model, bands, settings, [])
+    attrs = schema.recipe_attrs(chosen, bands, _recorded(block, settings, problem))
+    return _pixel_fitter(block, model, problem, attrs), attrs
+
+
+def _model_for(maps: xr.Dataset, settings: FitSettings) -> tuple[Model, list[Band], Model]:
+    """The model as it is recorded, the bands that it uses, and the model as it is fitted."""
+    chosen = choose_model(settings.model, settings.select)
+    bands = [band for band in schema.bands_of(maps) if chosen.uses(band)]
+    return chosen, bands, chosen.for_polarization() if "stokes" in maps.dims else chosen
+
+
+def _problem(
+    maps: xr.Dataset, model: Model, bands: list[Band], settings: FitSettings, shared: list[str]
+) -> Problem:
+    return build_problem(
+        model,
+        bands,
+        stokes_count=maps.sizes.get("stokes", 1),
+        select=settings.select is not False,
+        method=settings.method,
+        engine=settings.engine,
+        shared=shared,
+    )
+
+
+def _recorded(
+    maps: xr.Dataset, settings: FitSettings, problem: Problem, **opened: Any
+) -> dict[str, Any]:
+    # A threshold is kept in the model, and a beam in the bands.
+    return settings.recorded(
+        select=settings.select is not False,
+        engine=problem.engine,
+        splits=settings.splits and all(name in maps for name in SPLITS),
+        fwhm=None,
+        **opened,
+    )
+
+
+def _pixel_fitter(
+    maps: xr.Dataset, model: Model, problem: Problem, attrs: dict[str, Any]
+) -> BlockFitter:
+    """The fitter in which no index is shared."""
+    settings, fixed = attrs["settings"], fixed_maps(model, maps)
+    reads = ["signal", "variance", *fixed]
+    if settings["splits"]:
+        reads += SPLITS
+    if "stokes" in maps.dims and "qu_covariance" in maps:
+        reads.append("qu_covariance")
+    return BlockFitter(
+        problem=problem,
+        sharing=None,
+        partitions=[],
+        rows=names_of_rows(model, problem),
+        variables=schema.fit_variables(model, select=settings["select"], splits=settings["splits"]),
+        reads=reads,
+        fixed=fixed,
+        identity=schema.fit_identity(attrs) + repr(maps.attrs.get(noise.KEY)),
+    )
+
+
+def _redundancy(maps: xr.Dataset, bands: Sequence[Band]) -> tuple[float, ...]:
+    """`Sharing.redundancy`, of the channel that `rebeam` has smoothed most."""
+    known = dict(zip(noise.channel_names(maps), noise.histories_of(maps), strict=True))
+    spectra = {own.spectrum for band in bands if (own := known[band.name]).is_smoothed} - {None}
+    nside = schema.nside_of(maps)
+
+    def factor(spectrum: Any, side: int) -> float:
+        return side**2 * variance_left(spectrum, nside // side) / variance_left(spectrum, nside)
+
+    if not spectra or nside == 1:
+        return (1.0,)
+    most = max(spectra, key=lambda spectrum: factor(spectrum, 2))
+    return tuple(max(factor(most, side), 1.0) for side in _SIDES if side <= nside)
+
+
+def fixed_maps(model: Model, maps: xr.Dataset) -> list[str]:
+    """The variables of `maps` that hold the indices which `model` reads from maps."""
+    names = [
+        schema.fixed_map_name(c.name, p.name)
+        for c in model.components
+        for p in c.varying
+        if p.from_map
+    ]
+    for name in names:
+        if name not in maps or {*maps[name].dims} != {*schema.pixel_dims(maps)}:
+            raise LildaskError(
+                f"The model fixes a parameter to a map, so the maps need a variable {name!r} "
+                f'along pix: maps.assign({name}=("pix", values)), in NESTED order.'
+            )
+    return names
+
+
+def solver_inputs(maps: xr.Dataset, bands: Sequence[Band], at_least: int = 1) -> xr.Dataset:
+    """The channels of `bands`, in the solver's order of axes, in chunks of `at_least` pixels."""
+    chunked, names = schema.chunk_by_patch(maps, at_least=at_least), [band.name for band in bands]
+    if names != list(maps["channel"].values):
+        chunked = schema.chunk_by_patch(chunked.sel(channel=names), at_least=at_least)
+    return chunked.transpose(*schema.NOT_PIXELS, "pix", missing_dims="ignore")

@@ -11,14 +11,14 @@ import xarray as xr
 
 import lildask
 from lildask import LildaskError
-from lildask.separation import plan
+from lildask.separation import per_pixel
 from tests.support import dense_fit
 from tests.support.skies import as_maps, assert_same
 
 
 def test_fit_computes_nothing_until_asked(sky, no_compute, monkeypatch):
-    calls, solve = [], plan.solve
-    monkeypatch.setattr(plan, "solve", lambda *a, **k: calls.append(1) or solve(*a, **k))
+    calls, solve = [], per_pixel.solve
+    monkeypatch.setattr(per_pixel, "solve", lambda *a, **k: calls.append(1) or solve(*a, **k))
     with no_compute():
         fit = lildask.fit(sky)
         lildask.fit(lildask.simulate(8, splits=True), index_nside=2)

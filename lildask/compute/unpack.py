@@ -6,7 +6,7 @@ straight to their places. On a cluster, or on the way to another result, they ar
 """
 
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -17,7 +17,7 @@ from dask.blockwise import BlockIndex, blockwise
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 
-from lildask.store.read import task_word
+from lildask.compute.blocks import task_word, unwrap
 
 
 class _Whole:
@@ -41,8 +41,8 @@ class _Entry:
     def __reduce__(self) -> tuple[Any, ...]:
         return _Entry, (self.name,)
 
-    def __call__(self, variables: Mapping[str, Any], index: tuple[int]) -> Any:
-        block, whole = variables[self.name], self.whole()
+    def __call__(self, variables: Any, index: tuple[int]) -> Any:
+        block, whole = unwrap(variables)[self.name], self.whole()
         if whole is None:
             return block
         count = block.shape[-1]
@@ -66,14 +66,16 @@ def _join(whole: _Whole, join: Callable[..., Any], chunks: Any, *arguments: Any)
     return whole.values if in_place else join(chunks, *arguments)
 
 
-def entry_of(dicts: Any, name: str, leading: tuple[int, ...], dtype: Any) -> Any:
+def unpack(dicts: Any, name: str, leading: tuple[int, ...], dtype: Any) -> Any:
     """The array of shape `leading` and pixels that the chunks of `dicts` hold under `name`."""
     entry, axes = _Entry(name), {f"axis{k}": size for k, size in enumerate(leading)}
+    # The other axes of `dicts`, if it has any, are of one chunk.
+    theirs = (*(f"theirs{k}" for k in range(dicts.ndim - 1)), "pix")
     layer = blockwise(
         entry,
         f"{task_word(name)}-{tokenize(dicts.name, name)}",
         (*axes, "pix"),
-        *(dicts.name, ("pix",), BlockIndex(dicts.numblocks), ("pix",)),
+        *(dicts.name, theirs, BlockIndex(dicts.numblocks[-1:]), ("pix",)),
         numblocks={dicts.name: dicts.numblocks},
         new_axes=axes,
     )
