@@ -41,7 +41,9 @@ from lildask.solver.reference.paper import Guide
 from lildask.solver.tables import Integers, Tables
 
 TILES = 40
-_AT_BOUND, _ABSENT, _NOT_CONVERGED, _MISSING, _NOT_FITTED = (float(flag) for flag in Flag)
+_AT_BOUND, _ABSENT = float(Flag.INDEX_AT_BOUND), float(Flag.COMPONENT_ABSENT)
+_NOT_CONVERGED, _MISSING = float(Flag.NOT_CONVERGED), float(Flag.CHANNEL_MISSING)
+_NOT_FITTED = float(Flag.NOT_FITTED)
 
 
 class Batch(NamedTuple):
