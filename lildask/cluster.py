@@ -1,9 +1,11 @@
 """Start a local `distributed` cluster, or join one, and compute on it showing progress."""
 
 import ctypes
+import itertools
 import logging
 import os
 import platform
+import socket
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -16,6 +18,8 @@ import dask
 import distributed
 from dask.base import unpack_collections
 from dask.system import CPU_COUNT
+from dask.utils import parse_timedelta
+from distributed.comm.addressing import parse_address, parse_host_port
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 from tornado import web
@@ -27,7 +31,8 @@ from lildask.store.location import redact
 LOOPBACK = "127.0.0.1"
 #: The kernel and the codec release the GIL, but the rest of a task does not.
 THREADS_PER_PROCESS = 4
-_POLL = 0.05
+#: Seconds between looks at the results, and between attempts to reach a scheduler.
+_POLL, _RETRY = 0.05, 0.5
 #: With fewer results than this, their count says nothing of progress.
 _FEW = 3
 #: Seconds between lines of progress in a log. They grow with the time that has passed.
@@ -168,7 +173,7 @@ def connect(
     logging.disable(quiet - 1)
     with dask.config.set(_CONFIG), ExitStack() as stack:
         if address or file:
-            client = _join(address, file)
+            client = _join(console, address, file)
         else:
             client = distributed.Client(stack.enter_context(_start(cores or CPU_COUNT, quiet)))
         stack.enter_context(client)
@@ -248,13 +253,34 @@ class _FirstVisit(web.RequestHandler):
         self.redirect("/" + self.request.path.lstrip("/\\"))
 
 
-def _join(address: str | None, file: Path | str | None) -> Any:
+def _join(console: Console, address: str | None, file: Path | str | None) -> distributed.Client:
     if file and not Path(file).is_file():
         raise LildaskError(f"The scheduler file {file} does not exist. Is the scheduler running?")
     try:
+        if address:
+            _wait_for_port(console, address)
         return distributed.Client(address, scheduler_file=file and str(file))
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise LildaskError(
             f"Cannot reach a dask scheduler at {redact(str(address or file))}: "
             f"{redact(str(error)).rstrip('.')}. Check the address, and that it is running."
         ) from None
+
+
+def _wait_for_port(console: Console, address: str) -> None:
+    """For dask's time to connect. dask itself waits in silence, and doubles each of its sleeps."""
+    scheme, place = parse_address(address)
+    if scheme not in ("tcp", "tls"):
+        return
+    patience = parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
+    deadline = time.monotonic() + patience
+    for attempt in itertools.count():
+        try:
+            socket.create_connection(parse_host_port(place), min(patience, _RETRY * 10)).close()
+            return
+        except OSError:
+            if time.monotonic() > deadline:
+                raise
+        if attempt == 0:
+            console.print(f"Waiting up to {patience:g} s for a scheduler at {redact(address)}...")
+        time.sleep(_RETRY)

@@ -58,11 +58,11 @@ def started(arguments, log, environment=None, cwd=None):
         process.wait()
 
 
-def wait_for(condition, seconds=200):
+def wait_for(condition, seconds=200, pause=0.005):
     deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline, "it never happened"
-        time.sleep(0.005)
+        time.sleep(pause)
 
 
 def free_port():

@@ -1,5 +1,6 @@
-import re
-from contextlib import ExitStack
+"""The files in deploy/, without a cluster. tests/cluster applies the manifests for real."""
+
+from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -8,19 +9,15 @@ import pytest
 import yaml
 
 import lildask
-from tests.support import processes
+from tests.support import galaxies, processes
 from tests.support.skies import assert_same
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 MANIFESTS = {
-    document["kind"]: document
-    for name in ("cluster.yaml", "job.yaml")
-    for document in yaml.safe_load_all((DEPLOY / "kubernetes" / name).read_text())
+    path.name: {document["kind"]: document for document in yaml.safe_load_all(path.read_text())}
+    for path in sorted((DEPLOY / "kubernetes").glob("*.yaml"))
 }
-CLUSTERS = {
-    "DaskCluster": MANIFESTS["DaskCluster"]["spec"],
-    "DaskJob": MANIFESTS["DaskJob"]["spec"]["cluster"]["spec"],
-}
+JOBS = "job.yaml", "forecast-job.yaml"
 COMPOSE = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
 
 
@@ -50,69 +47,113 @@ def validate(document):
     jsonschema.Draft4Validator(strict(version["schema"]["openAPIV3Schema"])).validate(body)
 
 
+def container(pod):
+    (only,) = pod["containers"]
+    return only
+
+
+def pods(name):
+    cluster = MANIFESTS[name]["DaskCluster"]["spec"]
+    found = {part: cluster[part]["spec"] for part in ("scheduler", "worker")}
+    if name in JOBS:
+        found["runner"] = MANIFESTS[name]["Job"]["spec"]["template"]["spec"]
+    return found
+
+
 def test_a_misspelt_key_is_caught():
-    text = yaml.safe_dump(MANIFESTS["DaskJob"]).replace("readinessProbe", "readynessProbe")
+    text = yaml.safe_dump(MANIFESTS["job.yaml"]["DaskCluster"])
     with pytest.raises(jsonschema.ValidationError, match="readynessProbe"):
-        validate(yaml.safe_load(text))
+        validate(yaml.safe_load(text.replace("readinessProbe", "readynessProbe")))
 
 
-def test_nothing_is_exposed_and_the_image_is_this_version():
-    for kind, cluster in CLUSTERS.items():
-        service = cluster["scheduler"]["service"]
-        assert service["type"] == "ClusterIP"
-        assert service["selector"]["dask.org/cluster-name"] == MANIFESTS[kind]["metadata"]["name"]
+@pytest.mark.parametrize("name", MANIFESTS)
+def test_a_manifest_is_valid_and_restricted_and_exposes_nothing(name):
+    for kind, document in MANIFESTS[name].items():
+        if kind != "Job":
+            validate(document)
+    cluster = MANIFESTS[name]["DaskCluster"]
+    service = cluster["spec"]["scheduler"]["service"]
+    assert service["type"] == "ClusterIP"
+    assert service["selector"]["dask.org/cluster-name"] == cluster["metadata"]["name"]
+    for pod in pods(name).values():
+        own = container(pod)
+        assert own["image"] == f"lildask:{lildask.__version__}"
+        assert all(source["secretRef"]["optional"] for source in own.get("envFrom", ()))
+        assert pod["securityContext"] | own["securityContext"] == {
+            "runAsNonRoot": True,
+            "seccompProfile": {"type": "RuntimeDefault"},
+            "allowPrivilegeEscalation": False,
+            "capabilities": {"drop": ["ALL"]},
+        }
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_a_job_resumes_on_its_own_cluster_which_ends_when_idle(name):
+    cluster, runner = MANIFESTS[name]["DaskCluster"], container(pods(name)["runner"])
+    address = {entry["name"]: entry["value"] for entry in runner["env"]}["DASK_SCHEDULER_ADDRESS"]
+    assert address == f"tcp://{cluster['metadata']['name']}-scheduler:8786"
+    assert cluster["spec"]["idleTimeout"] > 0
+    assert "--resume" in runner["args"]
+
+
+def test_compose_publishes_only_on_loopback():
     published = [port for service in COMPOSE.values() for port in service.get("ports", ())]
     assert published == ["127.0.0.1:8787:8787", "127.0.0.1:8888:8888"]
     assert ":?" in COMPOSE["jupyter"]["environment"]["JUPYTER_TOKEN"]
-    assert set(re.findall(r"lildask:(\d[\w.]*)", yaml.safe_dump(MANIFESTS))) == {
-        lildask.__version__
-    }
 
 
-@pytest.mark.parametrize(
-    "path", sorted((DEPLOY / "kubernetes").glob("*.yaml")), ids=lambda p: p.name
-)
-def test_manifests_are_valid_and_a_failed_job_ends_its_cluster(path):
-    """The operator waits for the pod's phase to be Failed, which one that restarts never has."""
-    for document in yaml.safe_load_all(path.read_text()):
-        validate(document)
-        if document["kind"] == "DaskJob":
-            pod = document["spec"]["job"]["spec"]
-            assert pod["restartPolicy"] == "Never"
-            assert pod["activeDeadlineSeconds"] > 0
+def test_the_manifests_share_one_scheduler_and_worker():
+    """So that running one manifest's commands tests them all."""
+    for part in ("scheduler", "worker"):
+        assert all(pods(name)[part] == pods("cluster.yaml")[part] for name in JOBS)
 
 
-def containers_command(part):
-    return part["spec"]["containers"][0]["args"]
-
-
-@pytest.mark.parametrize("source", [*CLUSTERS, "compose"])
-def test_the_containers_commands_give_a_finished_fit(source, sky, fitted, tmp_path):
-    lildask.write(sky, tmp_path / "maps.zarr")
+@contextmanager
+def containers(scheduler, worker, folder):
+    """Runs those two commands. Yields a function that runs a job's on them, `folder` its bucket."""
     port = str(processes.free_port())
-    swaps = {"0.0.0.0": "127.0.0.1", "//scheduler": "//127.0.0.1", "8786": port, "8787": "0"}
-    swaps |= {"$(DASK_WORKER_NAME)": "one", "s3://my-bucket": str(tmp_path)}
+    swaps = {"0.0.0.0": "127.0.0.1", "//scheduler": "//127.0.0.1", "8787": "0", "8786": port}
+    swaps |= {"$(DASK_WORKER_NAME)": "one", "s3://my-bucket": str(folder)}
+    environment = {"DASK_SCHEDULER_ADDRESS": f"tcp://127.0.0.1:{port}"}
 
     def local(arguments):
         for old, new in swaps.items():
             arguments = [argument.replace(old, new) for argument in arguments]
         return arguments
 
-    scheduler, worker = (
-        local(
-            COMPOSE[name]["command"]
-            if source == "compose"
-            else containers_command(CLUSTERS[source][name])
-        )
-        for name in ("scheduler", "worker")
-    )
-    worker += ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"]
-    program, *job = local(containers_command(MANIFESTS["DaskJob"]["spec"]["job"]))
-    environment = {"DASK_SCHEDULER_ADDRESS": f"tcp://127.0.0.1:{port}"}
-    with ExitStack() as stack:
-        stack.enter_context(processes.started(scheduler, tmp_path / "scheduler.log"))
-        nanny = stack.enter_context(processes.started(worker, tmp_path / "worker.log", environment))
-        stack.callback(lambda: (nanny.terminate(), nanny.wait(60)))  # so that it ends its worker
+    def run(name, *more):
+        program, *words = local(container(pods(name)["runner"])["args"])
         assert program == "lildask"
-        processes.run(*job, environment=environment)
+        processes.run(*words, *more, environment=environment)
+
+    worker = [*local(worker), "--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"]
+    with (
+        processes.started(local(scheduler), folder / "scheduler.log"),
+        processes.started(worker, folder / "worker.log", environment) as started,
+    ):
+        try:
+            yield run
+        finally:
+            started.terminate()  # so that a nanny ends its worker
+            started.wait(60)
+
+
+def test_the_commands_of_compose_give_a_fit(sky, fitted, tmp_path):
+    lildask.write(sky, tmp_path / "maps.zarr")
+    with containers(COMPOSE["scheduler"]["command"], COMPOSE["worker"]["command"], tmp_path) as run:
+        run("job.yaml")
     assert_same(lildask.open_fit(tmp_path / "fit.zarr"), fitted)
+
+
+def test_the_commands_of_the_manifests_give_a_fit_and_a_forecast(sky, fitted, tmp_path):
+    lildask.write(sky, tmp_path / "maps.zarr")
+    lildask.write(
+        lildask.simulate(16, stokes="QU", instrument="litebird"), tmp_path / "galaxy.zarr"
+    )
+    lildask.write(lildask.open_mask(galaxies.beyond(16), ordering="nested"), tmp_path / "mask.zarr")
+    commands = (container(pod)["args"] for pod in pods("cluster.yaml").values())
+    with containers(*commands, tmp_path) as run:
+        run("job.yaml")
+        run("forecast-job.yaml", "--realizations", 2, "--noise-simulations", 10)
+    assert_same(lildask.open_fit(tmp_path / "fit.zarr"), fitted)
+    assert lildask.open_forecast(tmp_path / "forecast.zarr")["r"].count() == 2
