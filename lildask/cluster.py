@@ -16,9 +16,7 @@ from typing import Any
 
 import dask
 import distributed
-from dask.base import unpack_collections
 from dask.system import CPU_COUNT
-from dask.utils import parse_timedelta
 from distributed.comm.addressing import parse_address, parse_host_port
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
@@ -57,9 +55,8 @@ class Cluster:
 
     def compute(self, label: str, *collections: Any) -> tuple[Any, ...]:
         """`dask.compute`, showing progress, and failing clearly if the cluster does."""
-        lazy, repack = unpack_collections(*collections)
-        with self._guarded(lazy):
-            futures = self.client.compute(lazy)
+        with self._guarded(collections):
+            futures, repack = workers.submit(self.client, *collections)
             self._watch(label, futures)
             return repack(self.client.gather(futures))
 
@@ -272,7 +269,7 @@ def _wait_for_port(console: Console, address: str) -> None:
     scheme, place = parse_address(address)
     if scheme not in ("tcp", "tls"):
         return
-    patience = parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
+    patience = workers.time_to_connect()
     deadline = time.monotonic() + patience
     for attempt in itertools.count():
         try:

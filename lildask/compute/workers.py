@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import dask
 import numpy as np
 from dask.base import unpack_collections
+from dask.utils import parse_timedelta
 
 from lildask._version import __version__
 from lildask.errors import LildaskError
@@ -31,6 +32,17 @@ def current_client() -> Any:
         return None
     owner = getattr(dask.base.get_scheduler(), "__self__", None)
     return owner if isinstance(owner, sys.modules["distributed"].Client) else None
+
+
+def time_to_connect() -> float:
+    """Seconds, by dask's configuration."""
+    return parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
+
+
+def submit(client: Any, *collections: Any) -> tuple[list[Any], Callable[..., tuple[Any, ...]]]:
+    """Futures, and a function that arranges their results as `dask.compute` would."""
+    lazy, repack = unpack_collections(*collections)
+    return client.compute(lazy), repack
 
 
 def ask_workers(client: Any, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:

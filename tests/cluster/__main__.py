@@ -28,6 +28,8 @@ def obstacle():
         subprocess.run([*ISOLATED, "true"], check=True, capture_output=True)
     except (OSError, subprocess.CalledProcessError):
         return "it needs Linux, `unshare` and `ip`, and leave to make user namespaces"
+    if shutil.which("openssl") is None:
+        return "openssl is not on the PATH"
     if all((TOOLS / "bin" / program).exists() for program in PROGRAMS):
         return None
     if shutil.which("micromamba") is None:
