@@ -1,7 +1,7 @@
 """How a fit shares its indices between pixels, and the maps that it keeps to say so."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, TypedDict
 
 import xarray as xr
 
@@ -11,6 +11,10 @@ from lildask.physics.model import Model
 
 #: The nside that stands for one patch over the whole sky.
 WHOLE_SKY = 0
+#: The `index_nside` that lets indices depart from their patches.
+AUTO = "auto"
+#: The attribute of such a fit that holds its `Departures`.
+DEPARTURES = "departures"
 #: In a stored label map, a pixel that belongs to no patch.
 NO_LABEL = -(2**31)
 #: The variable that holds the pixels which `fit` was told to keep.
@@ -22,6 +26,17 @@ LABELS = schema.Variable(
     ("pix",), "1", "label of the patch that shares an index", "labels", "int64"
 )
 FAINT = schema.Variable(("pix",), "1", "faint rules in force, one bit each", "labels", "uint8")
+
+
+class Departures(TypedDict):
+    """What ``index_nside="auto"`` chose."""
+
+    #: Each index has a value in each pixel of this nside,
+    nside: int
+    #: which is drawn to a centre in each pixel of this one,
+    patch_nside: int
+    #: by a prior whose least and greatest σ are these shares of the index's range.
+    widths: dict[str, list[float]]
 
 
 class KeptMap(dict[str, Any]):
@@ -46,7 +61,33 @@ def error_name(name: str, index: str) -> str:
     return f"{name}_error_from_{index}"
 
 
-def error_variables(model: Model, layouts: Mapping[str, int | str]) -> dict[str, schema.Variable]:
+def freedom_name(index: str) -> str:
+    """The variable that says how far `index` follows each pixel's own data, from 0 to 1."""
+    return f"{index}_freedom"
+
+
+def freedom_variables(indices: Iterable[str]) -> dict[str, schema.Variable]:
+    return {
+        freedom_name(index): schema.Variable(
+            ("pix",), "1", f"share of {index} that its data decide"
+        )
+        for index in indices
+    }
+
+
+def error_sources(
+    layouts: Mapping[str, int | str], departures: Departures | None
+) -> dict[str, int | str]:
+    """By name, in the solver's order, each error that pixels share, and the patches that do."""
+    if departures is None:
+        return dict(layouts)
+    centres: dict[str, int | str] = dict.fromkeys(layouts, departures["patch_nside"])
+    return centres | {f"{index}_departure": layout for index, layout in layouts.items()}
+
+
+def error_variables(
+    model: Model, layouts: Mapping[str, int | str], sources: Mapping[str, int | str]
+) -> dict[str, schema.Variable]:
     """Those that a fit keeps: of each amplitude, and of each index from the others' patches."""
     table = schema.fit_variables(model, select=False)
     names = [c.name for c in model.components] + free_indices(model)
@@ -58,7 +99,7 @@ def error_variables(model: Model, layouts: Mapping[str, int | str]) -> dict[str,
             "shared_error",
         )
         for name in names
-        for index, layout in layouts.items()
+        for index, layout in sources.items()
         if layouts.get(name) != layout
     }
 
@@ -71,11 +112,15 @@ def free_indices(model: Model) -> list[str]:
 def shared_indices(fit: xr.Dataset) -> dict[str, int | str]:
     """Each index that pixels share: its nside, `WHOLE_SKY`, or the variable with its labels.
 
-    An index that is free in every pixel is left out, so a plain fit gives nothing.
+    An index that is free in every pixel is left out, so a plain fit gives nothing. One that
+    departs from a patch is always there, with the nside of its values.
     """
     given = fit.attrs.get("settings", {}).get("index_nside")
     if given is None:
         return {}
+    if given == AUTO:
+        departures = departures_of(fit)
+        return dict.fromkeys(departures["widths"], departures["nside"]) if departures else {}
     if not isinstance(given, Mapping):
         given = dict.fromkeys(free_indices(schema.model_of(fit)), given)
     native = fit.attrs.get("degraded_from", fit.attrs.get("nside"))
@@ -86,8 +131,21 @@ def shared_indices(fit: xr.Dataset) -> dict[str, int | str]:
     }
 
 
+def departures_of(fit: xr.Dataset) -> Departures | None:
+    """None unless the fit had ``index_nside="auto"`` and a free index."""
+    return fit.attrs.get(DEPARTURES)
+
+
 def describe(fit: xr.Dataset) -> dict[str, str]:
     """For each shared index, its patches in words."""
+    if departures := departures_of(fit):
+        native = fit.attrs.get("degraded_from", fit.attrs.get("nside"))
+        grid = "" if departures["nside"] == native else f" of nside {departures['nside']}"
+        return {
+            index: f"pixels of nside {departures['patch_nside']}, from which each pixel{grid} may "
+            f"depart by {' to '.join(f'{share:.0%}' for share in sorted({*widths}))} of its range"
+            for index, widths in departures["widths"].items()
+        }
     words = {WHOLE_SKY: "the whole sky"}
     return {
         index: "the patches of a label map"
@@ -103,7 +161,7 @@ def patch_labels(fit: xr.Dataset, index: str, pixels: Any) -> Any:
     The result is lazy if `pixels` or the fit's label map is. It is `NO_LABEL` where there is none.
     """
     nside = schema.nside_of(fit)
-    layout = shared_indices(fit).get(index, nside)
+    layout = error_sources(shared_indices(fit), departures_of(fit)).get(index, nside)
     if isinstance(layout, str):
         return kept_variable(fit, layout).data[pixels]
     return pixels * 0 if layout == WHOLE_SKY else pixels // max(nside // layout, 1) ** 2

@@ -1,5 +1,6 @@
 """The maps among a fit's settings: the patches of each index, and the pixels to keep."""
 
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,7 +16,13 @@ from lildask.inputs.masks import mask_weights
 from lildask.inputs.single_maps import as_labels
 from lildask.physics.model import Model
 from lildask.schema import patches
+from lildask.solver.patches import departures
 from lildask.store.location import Location
+
+#: Patches up to this many pixels are fitted within one chunk.
+LARGEST_LOCAL_PATCH = 4**9
+# Finer values than those of nside 64 would follow noise, in the pixels of any present survey.
+_AUTO_PATCH_NSIDE, _AUTO_CELLS_ACROSS = 8, 8
 
 
 @dataclass(frozen=True)
@@ -27,6 +34,7 @@ class Layouts:
     label_maps: dict[str, Any]  # lazy int64
     setting: Any  # `index_nside`, as the fit's attributes keep it
     sources: list[str]
+    departures: patches.Departures | None = None
 
 
 def read_layouts(index_nside: Any, model: Model, maps: xr.Dataset) -> Layouts:
@@ -34,6 +42,8 @@ def read_layouts(index_nside: Any, model: Model, maps: xr.Dataset) -> Layouts:
     free, nside = patches.free_indices(model), schema.nside_of(maps)
     if index_nside is None:
         return Layouts({}, {}, None, [])
+    if isinstance(index_nside, str) and index_nside == patches.AUTO:
+        return _automatic(model, nside)
     if isinstance(index_nside, Number | np.bool_):
         common = _checked_nside(index_nside, "index_nside", nside)
         return Layouts(dict.fromkeys(free if common != nside else (), common), {}, common, [])
@@ -46,6 +56,10 @@ def read_layouts(index_nside: Any, model: Model, maps: xr.Dataset) -> Layouts:
     label_maps, sources = {}, []
     for index in (index for index in free if given.get(index) is not None):
         layout = given[index]
+        if isinstance(layout, str) and layout == patches.AUTO:
+            raise LildaskError(
+                f'"auto" is for all indices together, not for {index}. Give index_nside="auto".'
+            )
         if isinstance(layout, Number | np.bool_):
             setting[index] = _checked_nside(layout, f"The nside of {index}", nside)
             of_index |= {index: setting[index]} if setting[index] != nside else {}
@@ -57,6 +71,21 @@ def read_layouts(index_nside: Any, model: Model, maps: xr.Dataset) -> Layouts:
         sources += sources_of(layout)
         setting[index] = patches.KeptMap(name)
     return Layouts(of_index, label_maps, setting, sources)
+
+
+def _automatic(model: Model, nside: int) -> Layouts:
+    """The same scales on the sky at any nside, as far as its pixels and a chunk allow."""
+    widths: dict[str, list[float]] = {}
+    for component in model.components:
+        own = [f"{component.name}_{p.name}" for p in component.varying if p.is_free]
+        shares = [departures.NARROW, departures.WIDE] if len(own) > 1 else [departures.LONE] * 2
+        widths |= dict.fromkeys(own, shares)
+    if not widths:
+        return Layouts({}, {}, patches.AUTO, [])
+    patch = max(min(_AUTO_PATCH_NSIDE, nside // 4), nside // math.isqrt(LARGEST_LOCAL_PATCH), 1)
+    finest = min(nside, patch * _AUTO_CELLS_ACROSS)
+    chosen = patches.Departures(nside=finest, patch_nside=patch, widths=widths)
+    return Layouts(dict.fromkeys(widths, finest), {}, patches.AUTO, [], chosen)
 
 
 def kept_pixels(mask: Any, like: xr.Dataset) -> Any:

@@ -20,20 +20,31 @@ from lildask.physics.bands import Band
 from lildask.physics.model import Model
 from lildask.physics.presets import choose_model
 from lildask.schema import noise, patches
-from lildask.separation.patches import kept_pixels, read_layouts, sources_of
+from lildask.separation.patches import (
+    LARGEST_LOCAL_PATCH,
+    Layouts,
+    kept_pixels,
+    read_layouts,
+    sources_of,
+)
 from lildask.settings import FitSettings
 from lildask.solver.observations import Chunk
 from lildask.solver.patches.cells import Sharing
 from lildask.solver.patches.pixels import SharedSolution
 from lildask.solver.patches.search import fit_patches
 from lildask.solver.problem import Problem, build_problem
-from lildask.solver.solve import SKIPPED, Solution, find_regimes, solve
+from lildask.solver.solve import SKIPPED, Solution, covariance_of, find_regimes, solve
 from lildask.sphere.correlation import variance_left
 
 Block = Mapping[str, Any]
 SPLITS = ["split_signal", "split_variance"]
-# Patches up to this size are fitted within one chunk.
-_LARGEST_LOCAL_PATCH = 4**9
+COVARIANCE = "covariance"
+_COVARIANCE = schema.Variable(
+    ("parameter", "other_parameter", "pix"),
+    "product of the two parameters' units",
+    "covariance of the parameters",
+    "covariance",
+)
 
 
 @dataclass(frozen=True)
@@ -48,6 +59,7 @@ class BlockFitter:
     reads: list[str]  # the maps' variables that a block holds
     fixed: list[str]
     identity: str
+    sources: Sequence[str] = ()  # the names of the modes of the shared errors
 
     def __dask_tokenize__(self) -> str:
         # This is how a resumed run knows that it is the same run.
@@ -64,9 +76,20 @@ class BlockFitter:
     def __repr__(self) -> str:
         return "<block fitter>"
 
+    @property
+    def coords(self) -> dict[str, xr.Variable]:
+        """Those of the covariance, if it is kept. Q and U are ``cmb_Q`` and ``cmb_U``."""
+        if COVARIANCE not in self.variables:
+            return {}
+        tables = self.problem.tables
+        endings = [f"_{stokes}" for stokes in schema.STOKES] if tables.stokes_count > 1 else [""]
+        names = [name + ending for name in self.rows["amplitudes"] for ending in endings]
+        names += compress(self.rows["indices"], tables.is_free)
+        return {dim: xr.Variable(dim, np.array(names, object)) for dim in _COVARIANCE.dims[:2]}
+
     def local_patch(self, nside: int) -> int | None:
         """The pixels that a chunk needs to hold every patch whole, or None if none can."""
-        most = min(nside**2, _LARGEST_LOCAL_PATCH)
+        most = min(nside**2, LARGEST_LOCAL_PATCH)
         sizes = [size if isinstance(size, int) else most + 1 for size in self.partitions]
         return max(sizes, default=1) if max(sizes, default=1) <= most else None
 
@@ -101,12 +124,13 @@ class BlockFitter:
 
     def named_shared(self, found: Sequence[SharedSolution]) -> dict[str, Array]:
         """The variables, from the fits of `skies` with shared indices."""
-        _, regimes, amplitude_modes, index_modes = found[0]
-        shared = list(compress(self.rows["indices"], self.problem.shared))
+        _, regimes, amplitude_modes, index_modes, freedom = found[0]
+        shared = compress(self.rows["indices"], self.problem.shared)
         added = {patches.FAINT_NAME: regimes * (regimes != SKIPPED)}
+        added.update(zip(map(patches.freedom_name, shared), freedom, strict=False))
         for (index, mode), error in index_modes.items():
-            added[patches.error_name(self.rows["indices"][index], shared[mode])] = error
-        for source, errors in zip(shared, amplitude_modes, strict=True):
+            added[patches.error_name(self.rows["indices"][index], self.sources[mode])] = error
+        for source, errors in zip(self.sources, amplitude_modes, strict=True):
             for name, error in by_component(self.rows["amplitudes"], errors).items():
                 added[patches.error_name(name, source)] = error
         return self._named([own.solution for own in found], added)
@@ -115,6 +139,8 @@ class BlockFitter:
         arrays, *halves = map(self._label, solutions)
         for name in self.rows["amplitudes"] if halves else ():
             arrays |= _combine_halves(name, *halves)
+        if COVARIANCE in self.variables:
+            arrays[COVARIANCE] = covariance_of(self.problem, solutions[0])
         # A copy lets go of the larger array that it is a row of.
         return {
             name: arrays[name] if name in arrays else added[name].copy() for name in self.variables
@@ -161,7 +187,11 @@ def names_of_rows(model: Model, problem: Problem) -> dict[str, list[str]]:
 
 
 def share(
-    model: Model, problem: Problem, layouts: Mapping[str, int | str], nside: int
+    model: Model,
+    problem: Problem,
+    layouts: Mapping[str, int | str],
+    nside: int,
+    departures: patches.Departures | None = None,
 ) -> tuple[Sharing | None, list[int | str]]:
     """How the solver is to share the indices that have `layouts`, and `BlockFitter.partitions`."""
     if not layouts:
@@ -179,7 +209,10 @@ def share(
         layout if isinstance(layout, str) else nside**2 // layout**2 if layout else 12 * nside**2
         for layout in distinct
     ]
-    return Sharing(problem, partitions, rules), sizes
+    if departures is None:
+        return Sharing(problem, partitions, rules), sizes
+    sharing = Sharing(problem, partitions, np.pad(rules, [(0, 0), (0, 1)]), departs=True)
+    return sharing, [*sizes, (nside // departures["patch_nside"]) ** 2]
 
 
 def _fit_alone(problem: Problem, sky: Chunk, keep: Array | None) -> Solution:
@@ -233,19 +266,21 @@ def prepare(maps: xr.Dataset, settings: FitSettings) -> Prepared:
     attrs = schema.fit_attrs(maps, chosen, bands, recorded, layouts.sources + sources_of(mask))
 
     fitter = _pixel_fitter(maps, model, problem, attrs)
-    added = patches.error_variables(model, layouts.of_index)
-    if layouts.of_index and problem.rules:
-        added[patches.FAINT_NAME] = patches.FAINT
+    nside, sources = attrs["nside"], patches.error_sources(layouts.of_index, layouts.departures)
+    added = _sharing_variables(model, problem, layouts, nside)
+    if layouts.departures:
+        attrs[patches.DEPARTURES] = layouts.departures
     kept = [*layouts.label_maps, *(kept_mask or {}).values()]
     if clashes := fitter.variables.keys() & {*added, *kept}:
         raise LildaskError(
             f"Two variables of the fit would be called {min(clashes)!r}. Rename a component."
         )
-    nside = attrs["nside"]
-    sharing, partitions = share(model, problem, layouts.of_index, nside)
+    sharing, partitions = share(model, problem, layouts.of_index, nside, layouts.departures)
     sharing = sharing and replace(sharing, redundancy=_redundancy(maps, bands))
     variables = fitter.variables | added
-    fitter = replace(fitter, sharing=sharing, partitions=partitions, variables=variables)
+    fitter = replace(
+        fitter, sharing=sharing, partitions=partitions, variables=variables, sources=list(sources)
+    )
 
     at_least = fitter.local_patch(nside) or schema.default_chunk(nside)
     chunked = solver_inputs(maps[fitter.reads], bands, at_least)
@@ -255,6 +290,18 @@ def prepare(maps: xr.Dataset, settings: FitSettings) -> Prepared:
     if mask is not None:
         inputs[patches.MASK_NAME] = kept_pixels(mask, chunked)
     return Prepared(fitter, inputs, attrs)
+
+
+def _sharing_variables(
+    model: Model, problem: Problem, layouts: Layouts, nside: int
+) -> dict[str, schema.Variable]:
+    """The variables that a fit has only because it shares indices."""
+    sources = patches.error_sources(layouts.of_index, layouts.departures)
+    common = {source: layout for source, layout in sources.items() if layout != nside}
+    added = patches.error_variables(model, layouts.of_index, common)
+    if layouts.of_index and problem.rules:
+        added[patches.FAINT_NAME] = patches.FAINT
+    return added | patches.freedom_variables(layouts.of_index if layouts.departures else ())
 
 
 def prepare_block(block: xr.Dataset, settings: FitSettings) -> tuple[BlockFitter, dict[str, Any]]:
@@ -283,6 +330,7 @@ def _problem(
         method=settings.method,
         engine=settings.engine,
         shared=shared,
+        covariance=settings.covariance,
     )
 
 
@@ -309,12 +357,19 @@ def _pixel_fitter(
         reads += SPLITS
     if "stokes" in maps.dims and "qu_covariance" in maps:
         reads.append("qu_covariance")
+    variables = schema.fit_variables(model, select=settings["select"], splits=settings["splits"])
+    if problem.choices.keeps_covariance:
+        if clashes := variables.keys() & {COVARIANCE, *_COVARIANCE.dims}:
+            raise LildaskError(
+                f"A fit with its covariance needs the name {min(clashes)!r}. Rename that component."
+            )
+        variables[COVARIANCE] = _COVARIANCE
     return BlockFitter(
         problem=problem,
         sharing=None,
         partitions=[],
         rows=names_of_rows(model, problem),
-        variables=schema.fit_variables(model, select=settings["select"], splits=settings["splits"]),
+        variables=variables,
         reads=reads,
         fixed=fixed,
         identity=schema.fit_identity(attrs) + repr(maps.attrs.get(noise.KEY)),

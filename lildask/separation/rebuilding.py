@@ -41,7 +41,7 @@ def regimes_of(fit: xr.Dataset, maps: xr.Dataset, problem: Problem | None = None
     task = partial(_of_pixels, problem)
     if problem.rules and problem.shared.any():
         layouts, nside = patches.shared_indices(fit), schema.nside_of(fit)
-        # A store of format 1 does not keep them, and has one nside for all indices.
+        # They can be found again only with one nside for all indices.
         if not isinstance(fit.attrs["settings"]["index_nside"], int) or patches.is_masked(fit):
             patches.kept_variable(fit, patches.FAINT_NAME)
         sharing, (size,) = share(schema.model_of(fit), problem, layouts, nside)

@@ -22,10 +22,11 @@ from lildask.inputs.readers import statements
 from lildask.inputs.single_maps import on_grid
 from lildask.physics.bands import Band
 from lildask.schema import patches
-from lildask.schema.multiscale import is_multiscale
 from lildask.schema.noise import histories_of
 from lildask.separation.per_pixel import Block, as_chunk, names_of_rows, solver_inputs
 from lildask.separation.rebuilding import problem_of, regimes_of
+from lildask.separation.zero_levels import as_fitted
+from lildask.settings import method_of
 from lildask.solver.problem import Problem
 from lildask.solver.weights import Weights
 
@@ -44,7 +45,8 @@ def apply_weights(fit: xr.Dataset, maps: xr.Dataset, *, to: Any) -> xr.Dataset:
 
     With its indices held, and each component in or out as it was, a fit is linear in the data.
     Applied to the foregrounds alone, its weights give what they leave in the CMB. Applied to
-    noise, they give the CMB's noise. The parts of a sky add up to the fit.
+    noise, they give the CMB's noise. The parts of a sky add up to the fit. Zero levels that
+    the fit took out are taken from `maps` again, but from `to` only if that is `maps` itself.
 
     Parameters
     ----------
@@ -73,11 +75,13 @@ def apply_weights(fit: xr.Dataset, maps: xr.Dataset, *, to: Any) -> xr.Dataset:
     >>> left_over = lildask.apply_weights(fit, sky, to=sky.true_foreground).cmb
     """
     _check_fitted(fit, maps)
-    other = _as_maps(to, fit, maps)
+    is_own = to is maps or getattr(to, "variable", None) is maps["signal"].variable
+    maps = as_fitted(fit, maps)
+    other = _as_maps(maps if is_own else to, fit, maps)
     given = other["signal"]
     is_stack = REALIZATION in given.dims
     stack = given if is_stack else given.expand_dims(REALIZATION)
-    weighed = (_weigh_multiscale if is_multiscale(fit) else _weigh)(fit, maps, stack)
+    weighed = (_weigh_multiscale if method_of(fit).by_scale else _weigh)(fit, maps, stack)
     model, stokes = schema.model_of(fit), (2,) if "stokes" in fit.dims else ()
     table, variables = schema.fit_variables(model, select=False), {}
     for name in _amplitude_names(fit):
@@ -98,7 +102,8 @@ def apply_weights(fit: xr.Dataset, maps: xr.Dataset, *, to: Any) -> xr.Dataset:
 def like_fit(fit: xr.Dataset) -> dict[str, Any]:
     """The settings with which `open_inputs` opens just the channels of `fit`, on its grid."""
     stokes, nside = "QU" if "stokes" in fit.dims else "I", schema.nside_of(fit)
-    return {"stokes": stokes, "nside": nside, "model": fit.attrs["model"], "for_fit": {}}
+    for_fit = {"method": method_of(fit).name}
+    return {"stokes": stokes, "nside": nside, "model": fit.attrs["model"], "for_fit": for_fit}
 
 
 def weights_in(problem: Problem, rows: Mapping[str, list[str]], block: Block) -> Weights:

@@ -35,16 +35,19 @@ def degrade_shared(
     fit = schema.chunk_by_patch(fit, at_least=(schema.nside_of(fit) // nside) ** 2)
     wanted = {str(name) for name in (fit if names is None else names)}
     layouts, found, rough = patches.shared_indices(fit), {}, []
-    partitions = {index: _partition(fit, layout) for index, layout in layouts.items()}
+    sources = patches.error_sources(layouts, patches.departures_of(fit))
+    partitions = {source: _partition(fit, layout) for source, layout in sources.items()}
     blind = {
         f"{component.name}_{parameter.name}": blind_sigma(parameter)
         for component in schema.model_of(fit).components
         for parameter in faint_parameters(component)
     }
     for name in (key.removesuffix("_sigma") for key in sorted(wanted) if key.endswith("_sigma")):
-        parts = [(error, partitions[index]) for index, error in _errors(fit, name, layouts).items()]
+        parts = [(error, partitions[index]) for index, error in _errors(fit, name, sources).items()]
         if name in layouts:
-            sigma = _of_shared_index(fit, name, nside, parts, partitions[name], blind[name])
+            sigma = _of_shared_index(
+                fit, name, nside, parts, _partition(fit, layouts[name]), blind[name]
+            )
             found[f"{name}_sigma"] = sigma
         elif parts:
             found |= _of_pixel_value(fit, name, nside, parts)
@@ -60,7 +63,7 @@ def degrade_shared(
             LildaskWarning,
             stacklevel=4,
         )
-    return found | _absorbed(fit, nside, wanted)
+    return found | _absorbed(fit, nside, wanted, sources)
 
 
 def _warn_of_crossing(fit: xr.Dataset, layouts: Mapping[str, int | str]) -> None:
@@ -108,13 +111,15 @@ def _partition(fit: xr.Dataset, layout: int | str) -> Partition:
     return fit[layout].data if layout in fit else 12 * nside**2
 
 
-def _absorbed(fit: xr.Dataset, nside: int, wanted: set[str]) -> dict[str, Any]:
+def _absorbed(
+    fit: xr.Dataset, nside: int, wanted: set[str], sources: Mapping[str, int | str]
+) -> dict[str, Any]:
     """Zeros for the errors that the new pixels do not share any more: their σ holds them."""
-    layouts, chunk = patches.shared_indices(fit), schema.default_chunk(nside)
+    chunk = schema.default_chunk(nside)
     names = [
         name
         for name in wanted
-        for index, layout in layouts.items()
+        for index, layout in sources.items()
         if name.endswith(patches.error_name("", index))
         and isinstance(layout, int)
         and layout >= nside

@@ -21,6 +21,17 @@ class Sharing:
     rules: Booleans  # (rule, partition); a rule with none is decided in each pixel
     #: For 1, 4, 16 and more pixels, the variance of their noise's mean over that of white noise.
     redundancy: tuple[float, ...] = (1.0,)
+    #: Whether all indices follow partition 0, and are drawn to a centre on each patch of
+    #: partition 1. See `departures`.
+    departs: bool = False
+
+    def redundancy_of(self, pixels: Floats) -> Floats:
+        return np.interp(np.log2(pixels) / 2, range(len(self.redundancy)), self.redundancy)
+
+    @cached_property
+    def mode_partitions(self) -> Integers:
+        """For each mode of the errors, the partition whose patches share it."""
+        return np.append(self.partitions + 1, self.partitions) if self.departs else self.partitions
 
     @cached_property
     def indices(self) -> Integers:

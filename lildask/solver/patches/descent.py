@@ -29,6 +29,8 @@ _ROUNDING = 1e-12
 _RIDGES = 1e-4, 1e-11
 # The least share of the Gauss-Newton curvature that a step counts on.
 _LEAST_SIGNAL = 0.25
+# σ is the Fisher matrix's for as long as that is within this factor of the scatter.
+_FISHER_SUFFICES = 1.1
 # A value's own step tells its curvature if the others' changed that by less than this share.
 _UNDISTURBED = 0.5
 # Indices leave their bounds again only in the first passes over a step, so that these end.
@@ -44,6 +46,11 @@ class Found(NamedTuple):
     information: Floats  # (shared, cell): the diagonal
     iterations: Floats  # (cell,)
     converged: Booleans  # (cell,)
+
+    @classmethod
+    def starting(cls, values: Floats) -> "Found":
+        unknown, none = np.full(values.shape[1], np.inf), np.zeros(values.shape[1])
+        return cls(values, unknown, none, np.zeros_like(values), none.copy(), none > 0)
 
 
 class _Walk(NamedTuple):
@@ -73,9 +80,8 @@ class Descent:
     def starting(cls, cells: Cells, values: Floats, slack: float) -> "Descent":
         count = values.shape[1]
         unknown, still = np.full(count, np.inf), np.zeros_like(values)
-        found = Found(values, unknown, np.zeros(count), still, np.zeros(count), unknown < 0)
         walk = _Walk(values, still, still, unknown, unknown)
-        return cls(found, np.arange(count), values, cells, None, walk, slack)
+        return cls(Found.starting(values), np.arange(count), values, cells, None, walk, slack)
 
     def advanced(self, sums: Sums) -> "Descent":
         """The next state, given the sums that this one wants. It leaves this one as it is."""
@@ -130,6 +136,11 @@ def signal_share(cells: Cells, sums: Sums) -> Floats:
     """
     total = cells.over_patches(_diagonal(sums.information))
     return 1 - cells.over_patches(sums.noise) / np.maximum(total, 1e-300)
+
+
+def real_share(cells: Cells, sums: Sums) -> Floats:
+    """`signal_share`, as the errors count it."""
+    return (_FISHER_SUFFICES * signal_share(cells, sums)).clip(0, 1)
 
 
 def with_diagonal(information: Floats, scale: Floats, added: Floats) -> Floats:

@@ -27,10 +27,9 @@ class Outcome(NamedTuple):
     #: (mode, shared, cell). The errors are a sum of modes times independent unit Gaussians, one
     #: for each patch of each shared index. That is exact within a cell, and among nested ones.
     modes: Floats
-    real: (
-        Floats  # (shared, cell): the share of its component's squared amplitudes that is not noise
-    )
+    real: Floats  # ([mode,] shared, cell): the share of the squared amplitudes that is not noise
     cost: Floats  # (shared, cell): the degrees of freedom taken from a pixel that has the index
+    freedom: Floats  # (shared, cell): the share of the value that its own data decide
     at_bound: Booleans  # (shared, cell)
     iterations: Floats  # (cell,)
     converged: Booleans  # (cell,)
@@ -41,6 +40,7 @@ class SharedSolution(NamedTuple):
     regimes: Array
     amplitude_modes: Array  # (mode, column, pixel): the errors that `Outcome.modes` cause
     index_modes: dict[tuple[int, int], Array]  # by index and mode, where they have unlike patches
+    freedom: list[Array]  # `Outcome.freedom` of each index, if they depart
 
 
 @dataclass(frozen=True)
@@ -136,6 +136,7 @@ class Pixels:
             for mode in range(len(modes))
         }
         included = included_in(sharing.problem, solution.amplitude_sigmas)
+        freedom = []
         flags = spread(~outcome.converged * Flag.NOT_CONVERGED, np.uint8)
         for row, index in enumerate(sharing.indices.tolist()):
             has_index = included[owner[index]]
@@ -143,15 +144,17 @@ class Pixels:
             solution.indices[index] = spread(outcome.values[row]) + blank
             sigma = np.linalg.norm(outcome.modes[:, row], axis=0)
             solution.index_sigmas[index] = spread(sigma) + blank
-            for mode in np.flatnonzero(sharing.partitions != sharing.partitions[row]).tolist():
+            for mode in np.flatnonzero(sharing.mode_partitions != sharing.partitions[row]).tolist():
                 index_modes[index, mode] = modes[mode, row] + blank
+            if sharing.departs:
+                freedom.append(spread(outcome.freedom[row]) + blank)
             solution.dof[:] -= spread(outcome.cost[row]) * has_index
             flags |= spread(outcome.at_bound[row] * Flag.INDEX_AT_BOUND, np.uint8) * has_index
         fitted = included.any(axis=0)
         solution.flags[:] |= flags * fitted
         iterations = spread(outcome.iterations, np.uint8) * fitted
         np.maximum(solution.iterations, iterations, out=solution.iterations)
-        return SharedSolution(solution, self.regimes, caused[:, :columns], index_modes)
+        return SharedSolution(solution, self.regimes, caused[:, :columns], index_modes, freedom)
 
     def _solve(self, held: Problem, values: Floats, start: Array | None) -> Solution:
         is_shared = self.sharing.problem.shared[~held.tables.is_free]
@@ -205,6 +208,8 @@ def _add_errors(
         # A lever goes with the fitted amplitude, but only the true one leaves a residual.
         real = np.fmax(real, _surely_real(sharing, solution))
         felt = np.einsum("msp,svp->mvp", modes * np.sqrt(real), levers)
+    if len(solution.covariance):
+        _add_covariance(sharing, solution, modes, caused, felt)
     sigmas = [*solution.amplitude_sigmas, *(solution.index_sigmas[i] for i in sharing.own)]
     values = [*solution.amplitudes, *(solution.indices[i] for i in sharing.own)]
     for row, (value, sigma) in enumerate(zip(values, sigmas, strict=True)):
@@ -214,6 +219,20 @@ def _add_errors(
         own = caused[:, row]
         own[:] = own * (np.abs(own) > _NEGLIGIBLE * sigma) + 0 * value
     return caused
+
+
+def _add_covariance(
+    sharing: Sharing, solution: Solution, modes: Array, caused: Array, felt: Array
+) -> None:
+    """What a pixel fits for itself moves against its levers, to make up for the shared indices."""
+    columns, count = solution.amplitudes.shape
+    moves = np.zeros((columns + len(solution.indices), len(modes), count), dtype=np.float32)
+    moves[:columns] = -felt[:, :columns].swapaxes(0, 1)
+    moves[columns + sharing.own] = -caused[:, columns:].swapaxes(0, 1)
+    moves[columns + sharing.indices] = modes.swapaxes(0, 1)
+    for row, high, low in zip(solution.covariance, *np.tril_indices(len(moves)), strict=True):
+        for product in moves[high] * moves[low]:
+            row += product
 
 
 def _surely_real(sharing: Sharing, solution: Solution) -> Array:

@@ -12,8 +12,9 @@ from lildask.physics.bands import Band
 from lildask.physics.model import Model
 from lildask.physics.model_spec import component
 from lildask.solver.observations import Chunk
+from lildask.solver.patches import departures
 from lildask.solver.patches.cells import Cells, Sharing, lay_out
-from lildask.solver.patches.descent import Descent, Found, signal_share, with_diagonal
+from lildask.solver.patches.descent import Descent, Found, real_share, with_diagonal
 from lildask.solver.patches.pixels import Outcome, Pixels, SharedSolution
 from lildask.solver.patches.system import System
 from lildask.solver.problem import build_problem
@@ -231,10 +232,6 @@ def _descend_in_hope(
     return descend(pixels, descent.keeping(wanted), goes_on)
 
 
-# σ is the Fisher matrix's for as long as that is within this factor of the scatter.
-_FISHER_SUFFICES = 1.1
-
-
 def fit_patches(
     sharing: Sharing, chunk: Chunk, labels: Integers, keep: Booleans | None
 ) -> SharedSolution:
@@ -243,6 +240,8 @@ def fit_patches(
         pixels, survey = Pixels.surveyed(sharing, chunk, labels, keep)
         cells = lay_out(sharing, survey)
         pixels = pixels.in_regimes(cells.regime)
+        if sharing.departs:
+            return _fit_departures(pixels, cells)
         found = search(pixels, cells)
         if sharing.problem.choices.drops_channels:
             fewer = pixels.as_used_by(pixels.solve(found.values))
@@ -250,6 +249,18 @@ def fit_patches(
         solution = pixels.solve(found.values)
         rows, levers = pixels.error_sums(found.values, solution)
         return pixels.finish(solution, levers, outcome_of(sharing, cells, found, rows))
+
+
+def _fit_departures(pixels: Pixels, cells: Cells) -> SharedSolution:
+    sharing = pixels.sharing
+    found, prior = departures.descend(pixels, cells, cells.start)
+    if sharing.problem.choices.drops_channels:
+        fewer = pixels.as_used_by(pixels.solve(found.values))
+        found, prior = departures.descend(fewer, cells, found.values)
+    solution = pixels.solve(found.values)
+    rows, levers = pixels.error_sums(found.values, solution)
+    outcome = departures.outcome_of(sharing, cells, found, prior, rows)
+    return pixels.finish(solution, levers, outcome)
 
 
 def warm_up() -> None:
@@ -266,11 +277,9 @@ def outcome_of(sharing: Sharing, cells: Cells, found: Found, error_rows: Floats)
     """The errors of the shared indices, marginalised over each other and all else."""
     sums = Sums.of(error_rows, len(found.values))
     # The optimum scatters with all the information, but is held only by the part that is real.
-    share = (_FISHER_SUFFICES * signal_share(cells, sums)).clip(0, 1)
+    share = real_share(cells, sums)
     users = np.maximum(cells.over_patches(sums.users), 1)
-    scale = share / np.sqrt(
-        np.interp(np.log2(users) / 2, range(len(sharing.redundancy)), sharing.redundancy)
-    )
+    scale = share / np.sqrt(sharing.redundancy_of(users))
     matrix = with_diagonal(sums.information, scale, cells.share * cells.prior_information)
     system = System(cells.patch)
     covariance = system.covariance(matrix)
@@ -280,4 +289,6 @@ def outcome_of(sharing: Sharing, cells: Cells, found: Found, error_rows: Floats)
     modes = system.modes(covariance)
     # The index follows one pixel's worth of the noise, which then counts as real.
     real = share + (1 - share) / users
-    return Outcome(found.values, modes, real, cost, at_bound, found.iterations, found.converged)
+    return Outcome(
+        found.values, modes, real, cost, from_data, at_bound, found.iterations, found.converged
+    )

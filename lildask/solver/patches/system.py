@@ -4,6 +4,7 @@ An index whose patches lie within those of all the others is eliminated exactly,
 What is then left has patches that cross, and is factorised as a sparse matrix.
 """
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,12 +61,7 @@ class System:
 
     def modes(self, covariance: Floats) -> Floats:
         """Its Cholesky factor (mode, index, cell), from the coarsest patches to the finest."""
-        left, modes = covariance.copy(), np.empty_like(covariance)
-        for index in self._order[::-1]:
-            variance = left[index, index]
-            modes[index] = np.where(variance > 0, left[index] / np.sqrt(variance), 0)
-            left -= modes[index, :, None] * modes[index]
-        return modes
+        return square_root(covariance, self._order[::-1])
 
     def _solve(self, matrix: Floats, gradient: Floats, level: int) -> Floats:
         if not len(matrix):
@@ -114,6 +110,16 @@ class System:
         coupled = np.bincount(places[0], (matrix[0, 1:] * inverse[0, 1:]).sum(axis=0))
         inverse[0, 0] = ((1 - coupled) / np.bincount(places[0], matrix[0, 0]))[places[0]]
         return inverse
+
+
+def square_root(covariance: Floats, order: Iterable[int]) -> Floats:
+    """Each cell's Cholesky factor (mode, index, cell), with the indices taken in `order`."""
+    left, modes = covariance.copy(), np.empty_like(covariance)
+    for index in order:
+        variance = left[index, index]
+        modes[index] = np.where(variance > 0, left[index] / np.sqrt(variance), 0)
+        left -= modes[index, :, None] * modes[index]
+    return modes
 
 
 def _merge_by(patches: Integers) -> _Merge:
