@@ -1,6 +1,6 @@
 """Differences between a fit and a truth, another fit, or a FITS map."""
 
-import os
+import warnings
 from functools import partial
 from typing import Any
 
@@ -9,29 +9,27 @@ import numpy as np
 import xarray as xr
 
 from lildask import schema
+from lildask._typing import MapLike, MaskLike
+from lildask.analysis.beams import at_beam_of
 from lildask.compute import blocks
-from lildask.errors import LildaskError
+from lildask.errors import LildaskError, LildaskWarning
 from lildask.inputs.masks import HIGH_LATITUDE, beyond_latitude, kept
-from lildask.inputs.single_maps import MapLike, as_map, at_nside
-from lildask.schema.multiscale import stated_window
-from lildask.sphere.beams import convolve
+from lildask.inputs.single_maps import as_map, at_nside
+from lildask.schema.noise import UNEQUAL_BEAMS
+from lildask.sphere.beams import BEAM_ATTRS, beam_name, stated_window, states_beam
 from lildask.sphere.pixels import directions
-from lildask.store.read import holds_store, open_store
 
-_BEAM_ATTRS = ("fwhm_arcmin", "taper_ell")
-#: A difference in b_ℓ that is not worth a transform.
-_NEGLIGIBLE = 1e-4
-#: Beyond this factor, undoing a beam would bring up the errors of the transforms.
-_MOST_SHARPENING = 30.0
+# A beam matters to a comparison if it passes less than this at ℓ = 2 nside.
+_RESOLVED = 0.9
 
 
 def residual_map(
-    first: MapLike,
-    second: MapLike,
+    first: MapLike | xr.Dataset,
+    second: MapLike | xr.Dataset,
     component: str = "cmb",
     *,
     nside: int | None = None,
-    mask: MapLike | None = None,
+    mask: MaskLike | None = None,
     latitude: float = HIGH_LATITUDE,
     remove_dipole: bool = True,
     unit: str | None = None,
@@ -42,8 +40,8 @@ def residual_map(
     ----------
     first, second
         A fit, simulated maps with their truth, a store, a FITS map or a NESTED array. If both
-        state a beam, as a simulated truth and a multiscale or rebeamed fit do, the sharper
-        one is smoothed to the other's. A map that states none is taken as it is.
+        state a beam, the sharper one is smoothed to the other's. A map that states none is taken
+        as it is, with a warning if it is a fit or a file and the other's beam is wide.
     component
         The variable to compare, where there is a choice.
     nside
@@ -61,9 +59,12 @@ def residual_map(
         ``residual`` over the whole sky; ``monopole`` and ``dipole``; and over the pixels that
         were fitted to, their ``count``, and the residual's ``rms`` and ``largest`` size.
     """
-    difference = subtract(
-        compared_map(first, component, unit), compared_map(second, component, unit), nside
-    )
+    if not 0 <= latitude <= 90:
+        raise LildaskError(f"`latitude` must be from 0 to 90 degrees, not {latitude!r}.")
+    sources = [first, second]
+    maps = [as_map(source, component, unit=unit) for source in sources]
+    difference = subtract(maps[0], maps[1], nside)
+    _warn_of_unknown_beam(maps, sources, schema.nside_of(difference))
     nside, units = schema.nside_of(difference), difference.attrs["units"]
     values = difference.data
     used = beyond_latitude(difference, latitude) & kept(mask, difference)
@@ -95,24 +96,34 @@ def residual_map(
         "largest": labelled((), tally[2].max() * some, "largest size of the residual"),
         "count": labelled((), count.astype(int), "values compared", "1"),
     }
+    variables["residual"].attrs |= {k: v for k, v in difference.attrs.items() if k in BEAM_ATTRS}
     attrs = schema.derived_attrs("residual", nside, difference) | {"latitude": latitude}
     return blocks.as_results(xr.Dataset(variables, coords=difference.coords, attrs=attrs))
 
 
-def compared_map(source: MapLike, name: str, unit: str | None = None) -> xr.DataArray:
-    """`as_map`, where an amplitude that was fitted to channels of one beam states that beam."""
-    if isinstance(source, str | os.PathLike) and holds_store(source):
-        source = open_store(source)
-    found = as_map(source, name, unit=unit)
-    if not isinstance(source, xr.Dataset) or source.attrs.get("kind") != "fit":
-        return found
-    if "fwhm_arcmin" in found.attrs or not {"model", "bands"} <= source.attrs.keys():
-        return found
-    beams = {None if band.window else band.fwhm for band in schema.bands_of(source)}
-    is_amplitude = any(c.name == name for c in schema.model_of(source).components)
-    if is_amplitude and len(beams) == 1 and (fwhm := beams.pop()):
-        return found.assign_attrs(fwhm_arcmin=fwhm)
-    return found
+def compared_map(source: Any, name: str, unit: str | None = None) -> xr.DataArray:
+    return as_map(source, name, unit=unit)
+
+
+def _warn_of_unknown_beam(maps: list[xr.DataArray], sources: list[Any], nside: int) -> None:
+    """Only the user knows what a bare array is, so that is taken at its word."""
+    for stating, other, source in zip(maps, maps[::-1], sources[::-1], strict=True):
+        is_wide = stated_window(stating.attrs, 2 * nside)[-1] < _RESOLVED
+        if not is_wide or states_beam(other.attrs):
+            continue
+        if UNEQUAL_BEAMS in other.attrs:
+            problem = "is a per-pixel fit of channels with unequal beams"
+            cure = "Bring the channels to one beam with `rebeam` before that fit."
+        elif isinstance(source, np.ndarray | da.Array | xr.DataArray):
+            continue
+        else:
+            problem, cure = "states none", "State it, as in open_map(path, fwhm=...)."
+        warnings.warn(
+            f"One map has a beam ({beam_name(stating.attrs)}), and the other {problem}. Neither is "
+            f"smoothed, so the residual includes any difference between their beams. {cure}",
+            LildaskWarning,
+            stacklevel=3,
+        )
 
 
 def subtract(first: xr.DataArray, second: xr.DataArray, nside: int | None = None) -> xr.DataArray:
@@ -125,48 +136,21 @@ def subtract(first: xr.DataArray, second: xr.DataArray, nside: int | None = None
         raise LildaskError("One map is of Q and U, and the other of intensity.")
     shared = min(schema.nside_of(first), schema.nside_of(second))
     attrs = schema.derived_attrs("residual", shared, first, second) | {"units": units}
-    first, second = at_beam_of(first, second), at_beam_of(second, first)
+    matched = at_beam_of(first, second), at_beam_of(second, first)
+    if states_beam(first.attrs) and states_beam(second.attrs):
+        # The one that was smoothed states no beam, which leaves the wider.
+        attrs |= {k: each.attrs[k] for each in matched for k in BEAM_ATTRS if k in each.attrs}
+    first, second = matched
     first, second = at_nside(first, shared), at_nside(second, shared)
     operands = first.data, second.data.rechunk(first.data.chunks)
     values = blocks.per_chunk("subtract", _difference, *operands, leading=first.shape[:-1])
     difference = xr.DataArray(values, dims=first.dims, coords=first.coords, attrs=attrs)
-    return at_nside(difference, nside or shared)
+    return at_nside(difference, shared if nside is None else schema.check_nside(nside))
 
 
 def _difference(first: Any, second: Any) -> Any:
     wide = np.result_type(first, second, np.float32)
     return np.subtract(first, second, dtype=wide).astype(np.float32, copy=False)
-
-
-def at_beam_of(array: xr.DataArray, other: xr.DataArray, *, sharpen: bool = False) -> xr.DataArray:
-    """`array` with the beam of `other` wherever that is the wider, if both state theirs.
-
-    With `sharpen`, which is for a map without noise, also where it is the narrower.
-    """
-    if not ("fwhm_arcmin" in array.attrs and "fwhm_arcmin" in other.attrs):
-        return array
-    lmax = 3 * schema.nside_of(array) - 1
-    own, target = (stated_window(each.attrs, lmax) for each in (array, other))
-    if sharpen and (target > _MOST_SHARPENING * own + _NEGLIGIBLE).any():
-        raise LildaskError(
-            f"The truth has a beam of {array.attrs['fwhm_arcmin']:.4g} arcmin, and lacks scales "
-            f"that the fit keeps at {other.attrs['fwhm_arcmin']:.4g}. Fit with a wider `fwhm`."
-        )
-    target = np.minimum(target, own * (_MOST_SHARPENING if sharpen else 1))
-    if np.abs(target - own).max() < _NEGLIGIBLE:
-        return array
-    ratio = np.divide(target, own, out=np.zeros_like(own), where=target > _NEGLIGIBLE**2)
-    whole = blocks.in_one_task(
-        "match-beam", _smoothed, array.data, ratio, shape=array.shape, dtype=np.float32
-    )
-    # It states no beam, so that it is not smoothed again.
-    attrs = {key: value for key, value in array.attrs.items() if key not in _BEAM_ATTRS}
-    values = blocks.split(whole, array.data.chunksize[-1])
-    return xr.DataArray(values, array.coords, array.dims, array.name, attrs)
-
-
-def _smoothed(values: Any, window: Any) -> Any:
-    return convolve(np.atleast_2d(values), window).reshape(values.shape).astype(np.float32)
 
 
 def common_units(*arrays: xr.DataArray) -> str:

@@ -1,25 +1,24 @@
 """Angular power spectra, with the mask undone by MASTER (Hivon et al. 2002)."""
 
-import warnings
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, TypeAlias
 
-import dask.array as da
 import numpy as np
 import xarray as xr
-from dask import delayed
-from dask.base import tokenize
 from numpy.typing import ArrayLike
 
 from lildask import schema
 from lildask._typing import Angle, Array, Floats, MapLike, MaskLike
 from lildask.analysis.compare import common_units
 from lildask.compute import blocks, workers
-from lildask.errors import LildaskError, LildaskWarning
+from lildask.errors import LildaskError, warn_from_task
 from lildask.inputs.masks import mask_weights
+from lildask.inputs.plausibility import warn_of_filler
 from lildask.inputs.single_maps import as_map, at_nside
+from lildask.inputs.tables import as_window
 from lildask.physics.units import parse_width
 from lildask.sphere import bandpower_errors, beams, pseudo_cl
 from lildask.sphere.bandpower_errors import Pseudo
@@ -27,7 +26,7 @@ from lildask.sphere.coupling import Weighting
 from lildask.sphere.pseudo_cl import Bins, Estimator
 
 #: A Gaussian's FWHM, or b_ℓ from ℓ = 0.
-BeamLike: TypeAlias = "Angle | ArrayLike"
+BeamLike: TypeAlias = Angle | ArrayLike
 _NEEDS_Q_AND_U = "`purify` keeps E out of B, so it needs Q and U."
 # By default a spectrum ends where its beam falls below this. No table may leave the range.
 _FADED, _BEAM_RANGE = 1e-5, (1e-15, 2.0)
@@ -40,12 +39,12 @@ _SIGNIFICANCE, _LEAST_FALL = 5.0, 0.05
 
 
 def power_spectrum(
-    first: "MapLike | xr.Dataset",
-    second: "MapLike | xr.Dataset | None" = None,
+    first: MapLike | xr.Dataset,
+    second: MapLike | xr.Dataset | None = None,
     *,
     component: str = "cmb",
-    mask: "MaskLike | None" = None,
-    beam: "BeamLike | tuple[BeamLike | None, BeamLike | None] | None" = None,
+    mask: MaskLike | None = None,
+    beam: BeamLike | tuple[BeamLike | None, BeamLike | None] | None = None,
     pixel_window: bool = False,
     lmax: int | None = None,
     bin_width: int = 10,
@@ -126,10 +125,10 @@ def power_spectrum(
 def fit_spectra(
     fit: xr.Dataset,
     *,
-    truth: "MapLike | xr.Dataset | None" = None,
+    truth: MapLike | xr.Dataset | None = None,
     component: str = "cmb",
-    mask: "MaskLike | None" = None,
-    beam: "BeamLike | None" = None,
+    mask: MaskLike | None = None,
+    beam: BeamLike | None = None,
     pixel_window: bool = False,
     lmax: int | None = None,
     bin_width: int = 10,
@@ -165,15 +164,21 @@ def fit_spectra(
     steps = _Steps.under(mask, maps, names, bins, pixel_window, purify)
     total, noise = steps.cross(0, 0), steps.cross(1, 1)
     window: Any
-    (window, described), extra, measured = _divided_out(chosen, bins), {}, None
+    (window, described), extra, measured = _divided_out(chosen, bins), {}, {}
     if truth is not None:
         own = _Beam.of(None, maps[2]).window(bins.reach)
         true, cross = steps.cross(2, 2), steps.cross(0, 2)
-        measured = _step(
-            "measure-beam", _measure_beam, steps.estimator, total, cross, true, own / steps.pixels
-        )
+        given: tuple[Any, ...] = steps.estimator, total, cross, true, own / steps.pixels
+        ratio = _step("measure-beam", _measured_beam, *given[2:], shape=(bins.reach + 1,))
+        measured = {
+            "beam": _variable(("ell",), steps.binned(ratio), "measured beam b_ℓ"),
+            "fwhm": _variable(
+                (), _step("fit-beam", _fwhm, *given), "FWHM of the measured beam", "arcmin"
+            ),
+        }
         if described == "none":
-            window, described = measured[2], "measured"
+            given = measured["fwhm"].data, bins.reach, 2 * (maps[0].ndim - 1)
+            window, described = _step("make-beam", _gaussian, *given, shape=own.shape), "measured"
         transfer = window * steps.pixels / np.maximum(own, _BEAM_RANGE[0])
         left = total - (cross + steps.cross(2, 0)) * transfer + true * transfer**2
         extra = {
@@ -189,11 +194,7 @@ def fit_spectra(
         "noise": steps.spectrum((noise,) * 3, window, "spectrum of the half-difference"),
     }
     result = steps.dataset(spectra | extra, window, described).assign_attrs(tracers=[component] * 2)
-    if measured is not None:
-        binned, fwhm = _lazy(measured[0], bins.count), _lazy(measured[1])
-        result["beam"] = _variable(("ell",), binned, "measured beam b_ℓ")
-        result["fwhm"] = _variable((), fwhm, "FWHM of the measured beam", "arcmin")
-    return blocks.as_results(result)
+    return blocks.as_results(result.assign(measured))
 
 
 def _operands(
@@ -230,19 +231,12 @@ class _Beam(NamedTuple):
         spin = 2 * (array.ndim - 1)
         if given is None:
             attrs = {key: array.attrs[key] for key in beams.BEAM_ATTRS if key in array.attrs}
-            name = f"{attrs['fwhm_arcmin']:.6g} arcmin" if attrs.get("fwhm_arcmin") else "none"
-            return cls("tabulated" if "beam_window" in attrs else name, attrs, spin)
+            return cls(beams.beam_name(attrs), attrs, spin)
+        if isinstance(given, os.PathLike) or np.ndim(given) > 1:
+            given = as_window(given, polarized=spin > 0)
         if not np.ndim(given):
             return cls(str(given), {"fwhm_arcmin": parse_width(given, "beam")}, spin)
-        table = np.asarray(given, dtype=float)
-        if table.ndim == 2 and table.shape[1] in (3, 4):
-            table = table[:, int(spin > 0)]
-        if table.ndim != 1:
-            raise LildaskError(
-                f"`beam` has the shape {table.shape}. Give b_ℓ as one row, or as healpy's columns "
-                "for T, E, B and TE."
-            )
-        return cls("tabulated", {}, spin, table)
+        return cls("tabulated", {}, spin, np.asarray(given, dtype=float))
 
     def window(self, lmax: int) -> Floats:
         if self.table is None:
@@ -338,42 +332,48 @@ class _Steps:
 
     @cached_property
     def weighting(self) -> Any:
-        return _step("prepare-mask", _weighting, _whole(self.weights), self.bins.reach, self.purify)
+        given = self.weights, self.bins.reach, self.purify
+        return _step("prepare-mask", _weighting, *given, dtype=object)
 
     @cached_property
     def estimator(self) -> Any:
-        return _step("couple-modes", _estimator, self.weighting, self.bins, self.names, self.purify)
+        given = self.weighting, self.bins, self.names, self.purify
+        return _step("couple-modes", _estimator, *given, dtype=object)
 
-    @cached_property
-    def _alms(self) -> list[Any]:
-        with workers.whole_maps("A spectrum", 25 * max(array.size for array in self.maps)):
-            return [
-                _step("transform-map", Weighting.transform, self.weighting, _whole(array.data))
-                for array in self.maps
-            ]
+    def _alm(self, array: xr.DataArray) -> Any:
+        # A fit's foregrounds are rightly zero in places.
+        label = None if "role" in array.attrs else array.attrs.get("long_name", "A map")
+        shape = array.ndim, (self.bins.reach + 1) * (self.bins.reach + 2) // 2
+        given = self.weighting, array.data, label
+        with workers.whole_maps("A spectrum", 25 * array.size):
+            return _step("transform-map", _transformed, *given, shape=shape, dtype=np.complex64)
 
     def cross(self, first: int, second: int) -> Any:
         """The masked spectra of the maps at two positions."""
-        alms = self._alms[first], self._alms[second]
-        return _step("cross-spectrum", pseudo_cl.pseudo_spectra, *alms)
+        alms = [self._alm(self.maps[position]) for position in (first, second)]
+        shape = (*map(len, alms), self.bins.reach + 1)
+        return _step("cross-spectrum", pseudo_cl.pseudo_spectra, *alms, shape=shape)
+
+    def binned(self, window: Any) -> Any:
+        return _step("bin-beam", Bins.mean, self.bins, window, shape=(self.bins.count,))
 
     def spectrum(
         self, pseudo: tuple[Any, Any, Any], beam: Any, meaning: str, *, checks_leak: bool = False
     ) -> _Spectrum:
         """From the masked spectra of each of two maps, and their cross spectra."""
-        cl = _step("undo-mask", Estimator.bandpowers, self.estimator, pseudo[2], beam)
+        shape, estimator = (len(self.names), self.bins.count), self.estimator
+        cl = _step("undo-mask", Estimator.bandpowers, estimator, pseudo[2], beam, shape=shape)
         leaking = self.weighting if self.names != pseudo_cl.SCALAR and not self.purify else None
-        covariance = _step("find-errors", _covariance, self.estimator, leaking, beam, *pseudo)
-        sigma = _step("find-sigma", _sigma, covariance)
-        if checks_leak and self.purify and "BB" in self.names:
-            whole = [_whole(array.data) for array in self.maps[:2]]
-            unseen = _step("find-unseen", _unseen, self.weighting, *whole)
-            given = self.weighting, self.estimator, pseudo[2], beam, unseen
-            cl = _step("check-leak", _checked_for_leak, cl, sigma, *given)
-        shape = len(self.names), self.bins.count
-        return _Spectrum(
-            _lazy(cl, *shape), _lazy(sigma, *shape), _lazy(covariance, *shape, *shape), meaning
+        covariance = _step(
+            "find-errors", _covariance, estimator, leaking, beam, *pseudo, shape=(*shape, *shape)
         )
+        sigma = _step("find-sigma", _sigma, covariance, shape=shape)
+        if checks_leak and self.purify and "BB" in self.names:
+            values = (array.data for array in self.maps[:2])
+            unseen = _step("find-unseen", _unseen, self.weighting, *values, dtype=object)
+            given = cl, sigma, self.weighting, estimator, pseudo[2], beam, unseen
+            cl = _step("check-leak", _checked_for_leak, *given, shape=shape)
+        return _Spectrum(cl, sigma, covariance, meaning)
 
     def dataset(self, spectra: dict[str, _Spectrum], beam: Any, described: str) -> xr.Dataset:
         bins, dims, main = self.bins, ("spectrum", "ell"), spectra["cl"]
@@ -390,15 +390,13 @@ class _Steps:
             f"covariance of the {main.meaning}",
             f"{unit}^4",
         )
-        windows = _step("find-windows", _windows, self.estimator, beam)
+        shape = (*main.cl.shape, len(self.names), bins.reach + 1)
+        windows = _step("find-windows", _windows, self.estimator, beam, shape=shape)
         variables["window"] = _variable(
-            (*dims, "true_spectrum", "multipole"),
-            _lazy(windows, *main.cl.shape, len(self.names), bins.reach + 1),
-            "bandpower window",
+            (*dims, "true_spectrum", "multipole"), windows, "bandpower window"
         )
-        transfer = _lazy(_step("bin-beam", Bins.mean, bins, beam), bins.count)
-        variables["transfer"] = _variable(("ell",), transfer, "b_ℓ that was divided out")
-        share = _lazy(_step("sky-fraction", _sky_fraction, self.estimator))
+        variables["transfer"] = _variable(("ell",), self.binned(beam), "b_ℓ that was divided out")
+        share = _step("sky-fraction", _sky_fraction, self.estimator)
         variables["sky_fraction"] = _variable((), share, "mean squared weight")
         coords: dict[str, Any] = {
             "ell": (bins.low + bins.high) / 2,
@@ -423,18 +421,10 @@ class _Steps:
         return result.squeeze(kinds, drop=True) if self.names == pseudo_cl.SCALAR else result
 
 
-def _step(name: str, function: Any, *arguments: Any) -> Any:
-    key = f"{name}-{tokenize(name, *arguments)}"
-    return delayed(function, pure=True)(*arguments, dask_key_name=key)
-
-
-def _whole(array: Any) -> Any:
-    """With the keys of the array's own graph, so that what it shares is computed once."""
-    return array.rechunk(-1).to_delayed(optimize_graph=False).item()
-
-
-def _lazy(step: Any, *shape: int) -> Any:
-    return da.from_delayed(step, shape, dtype=np.float64)
+def _step(
+    name: str, function: Any, *arguments: Any, shape: tuple[int, ...] = (), dtype: Any = float
+) -> Any:
+    return blocks.in_one_task(name, function, *arguments, shape=shape, dtype=dtype)
 
 
 def _variable(dims: tuple[str, ...], data: Any, meaning: str, units: str = "1") -> xr.Variable:
@@ -448,6 +438,12 @@ def _without_missing(weights: Array, *maps: Array) -> Array:
 
 def _weighting(weights: Array, lmax: int, purify: bool) -> Weighting:
     return Weighting(weights, lmax, purify=purify)
+
+
+def _transformed(weighting: Weighting, values: Array, label: str | None) -> Array:
+    if label:
+        warn_of_filler(values, weighting.weights, label)
+    return weighting.transform(values)
 
 
 def _estimator(weighting: Weighting, bins: Bins, names: tuple[str, ...], purify: bool) -> Estimator:
@@ -494,34 +490,35 @@ def _checked_for_leak(
     leak = bandpower_errors.purified_leak(weighting, estimator, cross[0, 0], beam, unseen)
     error, bins = sigma[estimator.spectra.index("BB")], estimator.bins
     if (leaky := np.flatnonzero(leak > _NOTABLE_LEAK * error)).size:
-        warnings.warn(
+        warn_from_task(
             "The maps are missing or zero just outside the mask, where purifying needs the sky. "
             f"E therefore leaks into BB up to ℓ = {bins.high[leaky[-1]]}: about "
             f"{leak[leaky[0]]:.1e} in the bin from ℓ = {bins.low[leaky[0]]}, whose σ is "
             f"{error[leaky[0]]:.1e}. Give maps that were not masked, draw the mask a few pixels "
-            "inside their edge, or leave out those bins.",
-            LildaskWarning,
-            stacklevel=1,
+            "inside their edge, or leave out those bins."
         )
     return cl
 
 
-def _measure_beam(
-    estimator: Estimator, total: Floats, cross: Floats, true: Floats, own: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """b_ℓ in each bin, the nearest Gaussian's FWHM or NaN, and that Gaussian's window or ones.
+def _measured_beam(cross: Floats, true: Floats, own: Floats) -> Floats:
+    """A fit's b_ℓ, from its masked cross spectrum with the truth, and the truth's own spectrum.
 
-    The spectra are masked: the fit's, its cross with the truth, and the truth's, whose beam is
-    `own`. EE serves for Q and U.
+    `own` is the truth's beam. EE serves for Q and U.
     """
-    bins, spin = estimator.bins, 2 * (len(total) - 1)
     with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = cross[0, 0] / true[0, 0]
-        scatter = np.abs(total[0, 0] / true[0, 0] - ratio**2) * own**2
-    measured = ratio * own
-    fwhm = _gaussian_fwhm(measured[: bins.lmax + 1], scatter / estimator.sky_fraction, spin)
-    window = beams.gaussian_window(float(np.nan_to_num(fwhm)), bins.reach, spin)
-    return bins.mean(measured), np.array(fwhm), window
+        return cross[0, 0] / true[0, 0] * own
+
+
+def _fwhm(estimator: Estimator, total: Floats, cross: Floats, true: Floats, own: Floats) -> Floats:
+    """Of the Gaussian that is nearest to `_measured_beam`, or NaN if it may be no beam."""
+    measured = _measured_beam(cross, true, own)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        scatter = np.abs(total[0, 0] / true[0, 0] * own**2 - measured**2) / estimator.sky_fraction
+    return np.array(_gaussian_fwhm(measured[: estimator.bins.lmax + 1], scatter, 2 * len(true) - 2))
+
+
+def _gaussian(fwhm: Floats, lmax: int, spin: int) -> Floats:
+    return beams.gaussian_window(float(np.nan_to_num(fwhm)), lmax, spin)
 
 
 def _gaussian_fwhm(measured: Floats, scatter: Floats, spin: int) -> float:

@@ -1,6 +1,6 @@
 """The commands that change the nside or the beam."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -39,12 +39,15 @@ def rebeam(
         str | None,
         typer.Option(help="paper: HFI to 5′, 100 and 143 GHz cut at 2800, LFI as it is."),
     ] = None,
+    from_fwhm: Annotated[
+        str | None, typer.Option(help="The present beam of a fit that states none.")
+    ] = None,
     instrument: Instrument = None,
     stokes: Stokes = None,
     subtract_cib: SubtractCib = None,
 ) -> None:
     """Smooth or sharpen channels to a common beam, or smooth a fit's maps."""
-    import lildask
+    from lildask.analysis.beams import rebeam
     from lildask.inputs.maps import open_inputs
     from lildask.store.read import holds_store, open_store
 
@@ -54,5 +57,6 @@ def rebeam(
             inputs, instrument=instrument, stokes=stokes, subtract_cib=subtract_cib
         )
         common.print_channels(data, notes)
-    changed = lildask.rebeam(data, fwhm=fwhm, channels=channel or None, lmax=lmax, preset=preset)
+    options: dict[str, Any] = {"channels": channel or None, "lmax": lmax, "preset": preset}
+    changed = rebeam(data, fwhm=fwhm, from_fwhm=from_fwhm, **options)
     job.write("Rebeaming", changed, zarr)

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from lildask.cli.common import Job, Plot, Writes, command, say
-from lildask.cli.masks import Taper, mask  # noqa: F401
+from lildask.cli.masks import Taper
 from lildask.cli.operands import (
     Column,
     ComponentName,
@@ -35,7 +35,7 @@ def spectrum(
         Writes.FILE,
         typer.Option(help="A SACC file to write, with the covariance and the windows."),
     ] = None,
-    mask: Mask = None,  # noqa: F811
+    mask: Mask = None,
     mask_column: MaskColumn = None,
     apodize: Annotated[
         str | None, typer.Option(help="Taper the mask over this, such as 30arcmin.")
@@ -92,13 +92,15 @@ def spectrum(
         raise LildaskError("--apodize needs a --mask.")
     # With --purify alone, a store of intensity stays so, and gives TE and TB with the other.
     taken = stokes or ("QU" if purify else None)
-    operands = [open_operand(p, unit, column, ordering, taken) for p in (first, second) if p]
+    operands = [
+        open_operand(p, unit, column, ordering, taken, component) for p in (first, second) if p
+    ]
     polarized = any("stokes" in operand.dims for operand in operands)
     if taken and polarized != bool(parse_stokes(taken)):
         held = "Q and U" if polarized else "intensity"
         raise LildaskError(f"{first} holds {held} alone, where {taken} is asked for.")
     weights = open_mask(mask, mask_column, ordering)
-    known = open_operand(truth, unit, column, ordering, taken) if truth else None
+    known = open_operand(truth, unit, column, ordering, taken, component) if truth else None
     job.reads(*operands, weights, known)
     table = None
     if beam:

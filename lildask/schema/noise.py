@@ -13,10 +13,10 @@ import numpy as np
 import xarray as xr
 
 from lildask import schema
-from lildask._typing import Floats
 from lildask.errors import LildaskError, LildaskWarning
-from lildask.physics.instruments import find_band, knee_shape
-from lildask.sphere.beams import gaussian_window, stated_window, states_beam
+from lildask.physics.bands import Band
+from lildask.physics.instruments import knee_shape
+from lildask.sphere.beams import stated_window, states_beam
 from lildask.sphere.correlation import NoiseSpectrum
 
 KEY = "resolution"
@@ -27,8 +27,8 @@ CHANNEL_VARIANCE = "channel_variance"
 _CHANNEL_VARIANCE = schema.Variable(
     ("fitted_channel", "pix"), "K_CMB^2", "noise variance of each band, as it was fitted"
 )
-#: Set on a map that was fitted to channels of unequal beams: the ℓ from which they matter.
-UNEQUAL_BEAMS = "unequal_beams_from_ell"
+#: Set on a map that was fitted to channels of unequal beams, and so has none of its own.
+UNEQUAL_BEAMS = "unequal_beams"
 # Beams whose b_ℓ never differ by this much are one.
 _SAME_BEAM = 1e-3
 _NOISE = ("variance", "qu_covariance", "split_variance")
@@ -100,7 +100,7 @@ def histories_of(data: xr.Dataset) -> list[History]:
                 LildaskWarning,
                 stacklevel=2,
             )
-        return [_guess_history(data, name) for name in names]
+        return [History() for _ in names]
     return [History.from_dict(data.attrs[KEY].get(name, {})) for name in names]
 
 
@@ -165,6 +165,13 @@ def knees_of(maps: xr.Dataset) -> list[tuple[float, float] | None]:
     return [history.knee for history in histories_of(maps)]
 
 
+def band_beam(band: Band) -> dict[str, Any]:
+    """The attributes that state a channel's beam. There are none if it is not known."""
+    if band.window:
+        return {"beam_window": list(map(float, band.window))}
+    return {} if band.fwhm is None else {"fwhm_arcmin": float(band.fwhm)}
+
+
 def beam_attrs(data: xr.Dataset) -> dict[str, Any]:
     """The attributes that state the beam of a map made pixel by pixel from the channels of `data`.
 
@@ -172,35 +179,32 @@ def beam_attrs(data: xr.Dataset) -> dict[str, Any]:
     """
     bands = [band for band in schema.bands_of(data) if band.name in channel_names(data)]
     nside = data.attrs.get("degraded_from") or schema.nside_of(data)
-    known = [band for band in bands if band.window or band.fwhm is not None]
-    if not known:
+    stated = [attrs for attrs in map(band_beam, bands) if attrs]
+    if not stated:
         return {}
     entries = data.attrs.get(KEY, {})
     cuts = {min(entries.get(band.name, {}).get("lmax", 3 * nside), 3 * nside - 1) for band in bands}
-    stated = [
-        {"beam_window": list(map(float, band.window))}
-        if band.window
-        else {"fwhm_arcmin": band.fwhm}
-        for band in known
-    ]
     windows = np.array([stated_window(attrs, 3 * nside - 1) for attrs in stated])
-    is_alike = len(known) == len(bands) and np.ptp(windows, axis=0).max() < _SAME_BEAM
+    is_alike = len(stated) == len(bands) and np.ptp(windows, axis=0).max() < _SAME_BEAM
     if is_alike and (min(cuts) == 3 * nside - 1 or windows[0, min(cuts)] < _SAME_BEAM):
         return stated[0]
     if is_alike and len(cuts) == 1:
         return stated[0] | {"taper_ell": [min(cuts), min(cuts) + 1]}
-    # The lowest ℓ at which some channel has lost a tenth of the sky, or is cut.
-    dimmed = np.flatnonzero(windows[:, 2:].min(axis=0) < 0.9)
-    return {UNEQUAL_BEAMS: int(min(*cuts, *(dimmed[:1] + 2), 3 * nside - 1))}
+    return {UNEQUAL_BEAMS: 1}
+
+
+def amplitude_names(fit: xr.Dataset) -> list[str]:
+    """The variables of `fit` that are maps of the sky: its components, and their halves."""
+    endings = ("", "_half_sum", "_half_difference")
+    names = (c.name + ending for c in schema.model_of(fit).components for ending in endings)
+    return [name for name in names if name in fit]
 
 
 def with_beam(fit: xr.Dataset) -> xr.Dataset:
     """A `fit` whose amplitudes state their beam. Those that state one already are left alone."""
     if not {"model", "bands"} <= fit.attrs.keys():
         return fit
-    endings = ("", "_half_sum", "_half_difference")
-    names = [c.name + ending for c in schema.model_of(fit).components for ending in endings]
-    silent = [name for name in names if name in fit and not states_beam(fit[name].attrs)]
+    silent = [name for name in amplitude_names(fit) if not states_beam(fit[name].attrs)]
     attrs = beam_attrs(fit) if silent else {}
     return fit.assign({name: fit[name].assign_attrs(attrs) for name in silent})
 
@@ -219,45 +223,3 @@ def with_noise_of(fit: xr.Dataset, maps: xr.Dataset) -> xr.Dataset:
     # A step of its own, or dask would fuse away what the fit reads too.
     own = variance.chunk().data.rechunk(chunks).map_blocks(np.asarray, token="channel-variance")
     return fit.assign({CHANNEL_VARIANCE: _CHANNEL_VARIANCE.wrap(own)})
-
-
-def _guess_history(data: xr.Dataset, name: str) -> History:
-    """What a store of format 1 tells. It kept a channel's new beam, and not its old one."""
-    attrs = data.attrs
-    nside = attrs.get("degraded_from") or attrs.get("nside") or schema.nside_of(data)
-    files = {row["band"]: row["nside"] for row in attrs.get("channels", ())}
-    if change := attrs.get("rebeam", {}).get(name):
-        # A fit does not say that its maps were degraded, but it lists their files.
-        finest = max([nside, *files.values()])
-        if "degraded_from" in attrs or finest > nside:
-            warnings.warn(
-                "An earlier lildask rebeamed and degraded these data. If it did so in that order, "
-                "it took smoothed noise as white, and their errors are too small. Make them again "
-                "from the original maps.",
-                LildaskWarning,
-                stacklevel=2,
-            )
-        lmax = min(change["lmax"] or 3 * finest, 3 * finest - 1)
-        window = _guess_window(attrs, name, change["fwhm"], lmax)
-        return History(lmax=lmax, spectrum=NoiseSpectrum.of(finest, window**2))
-    if name in attrs.get("simulation", {}).get("coarse", ()):
-        return History(observed_nside=nside // 2)
-    return History(observed_nside=files[name] if files.get(name, nside) < nside else None)
-
-
-def _guess_window(attrs: Mapping[str, Any], name: str, new: float, lmax: int) -> Floats:
-    if attrs.get("simulation", {}).get("beams") is False:
-        return gaussian_window(new, lmax)
-    try:
-        old, source = find_band(name).fwhm or 0.0, "that of its instrument"
-    except LildaskError:
-        old, source = 0.0, "for want of a better"
-    warnings.warn(
-        f"These maps were rebeamed by a lildask that did not record the old beam of {name}. To "
-        f"tell how its noise is correlated, it is taken as {old:g}′, {source}. Rebeam the "
-        "original maps again to be sure.",
-        LildaskWarning,
-        stacklevel=2,
-    )
-    change = np.maximum(gaussian_window(np.sqrt(abs(new**2 - old**2)), lmax), 1e-30)
-    return change if new >= old else np.minimum(1 / change, 1e3)

@@ -36,6 +36,12 @@ def states_beam(attrs: Mapping[Any, Any]) -> bool:
     return "fwhm_arcmin" in attrs or "beam_window" in attrs
 
 
+def beam_name(attrs: Mapping[Any, Any]) -> str:
+    if "beam_window" in attrs:
+        return "tabulated"
+    return f"{attrs['fwhm_arcmin']:.6g} arcmin" if attrs.get("fwhm_arcmin") else "none"
+
+
 def stated_window(attrs: Mapping[Any, Any], lmax: int, spin: int = 0) -> Floats:
     """The b_ℓ that a map's attributes state, or 1 if they state none.
 
@@ -80,11 +86,12 @@ def convolve(
     iterations: int | None = None,
     keep_rest: bool = False,
     spin: int | None = None,
+    offset: float | None = None,
 ) -> Array:
     """Multiply `maps` (component, pixel) by `window` in ℓ. NaN pixels stay NaN, and do not ring.
 
     What lies past the window's last ℓ is dropped. With `keep_rest` it is scaled as that multipole
-    is instead, so that a narrow beam does not ring. `iterations` is that of `convolved_alm`.
+    is instead, so that a narrow beam does not ring. See `convolved_alm` for the other options.
     """
     missing = np.isnan(maps).any(axis=0)
     if missing.all():
@@ -93,7 +100,7 @@ def convolve(
         return maps.copy()
     rest = float(window[-1]) if keep_rest else 0.0
     whole = np.stack([fill_holes(part) for part in maps]) if missing.any() else maps
-    alm = convolved_alm(whole, window - rest, iterations=iterations, spin=spin)
+    alm = convolved_alm(whole, window - rest, iterations=iterations, spin=spin, offset=offset)
     result = harmonics.synthesise(alm, nside_of_map(maps), spin=spin)
     if rest:
         result += rest * whole
@@ -102,22 +109,30 @@ def convolve(
 
 
 def convolved_alm(
-    maps: Array, window: Floats, *, iterations: int | None = None, spin: int | None = None
+    maps: Array,
+    window: Floats,
+    *,
+    iterations: int | None = None,
+    spin: int | None = None,
+    offset: float | None = None,
 ) -> Array:
     """The a_ℓm of `maps` that have no holes, times `window`.
 
     By default they are as exact as the pixels allow. With a number of `iterations` the maps are
     analysed only as far as the window is given. That is quicker for a short window, and lets finer
     structure leak to the poles at about 1% of a map's rms.
+
+    The quadrature errs most at the poles, in proportion to what a map reads there. A scalar map's
+    `offset` therefore goes round the transform. By default it is the mean of the polar pixels.
     """
     nside, lmax, polar = nside_of_map(maps), len(window) - 1, False
     window = _trimmed(window, max(spin or 0, 2))
     if iterations is None:
         iterations, lmax = 3, max(len(window), min(3 * nside, _LEAST_REACH)) - 1
         polar = np.abs(window[2 * nside :]).max(initial=0) < _DEAD * np.abs(window).max()
-    # The quadrature errs most at the poles, in proportion to what the map reads there.
-    poles = np.r_[1:5, 8:12] * nside**2 - np.repeat([1, 0], 4)
-    offset = float(maps[0, poles].mean()) if len(maps) == 1 else 0.0
+    if offset is None:
+        poles = np.r_[1:5, 8:12] * nside**2 - np.repeat([1, 0], 4)
+        offset = float(maps[0, poles].mean()) if len(maps) == 1 else 0.0
     alm = harmonics.analyse(maps - offset, lmax, iterations, spin=spin, polar=polar)
     alm[0, 0] += offset * np.sqrt(4 * np.pi)
     return harmonics.filtered(alm, window)

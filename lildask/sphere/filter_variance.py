@@ -13,12 +13,15 @@ import ducc0
 import numpy as np
 
 from lildask._typing import Array, Floats
-from lildask.sphere import beams, harmonics
+from lildask.sphere import beams
 from lildask.sphere.correlation import variance_of
+from lildask.sphere.nested import child_means, combined
 from lildask.sphere.pixels import neighbours, nside_of_map, pieces
 
 # A variance map is smooth if no pixel has more than this times a sibling's.
 _SMOOTH_CONTRAST = 2.5
+# Below this, siblings are filtered as one. That moves no σ by more than 0.8%.
+_EVEN_CONTRAST, _LEAST_TO_HALVE = 1.02, 64
 # float32 transforms follow a variance map over this range.
 _SINGLE_RANGE = 3000.0
 
@@ -140,23 +143,33 @@ class Filter:
         """The mean of `noise` round each pixel, weighted by the square of the filter's kernel."""
         total = noise[:2].sum(axis=0, keepdims=True)
         least, most = float(total[total > 0].min()), float(total.max())
-        smooth = total.all() and _is_smooth(total[0])
+        contrast = _contrast(total[0]) if total.all() else np.inf
         dtype = np.float32 if most < _SINGLE_RANGE * least else np.float64
         tolerance = 1e-3 * least / most
 
-        def spread(field: Array, spin: int) -> Array:
+        def spread(field: Array, spin: int, offset: float) -> Array:
             squared = self._squared(spin)
             last = np.flatnonzero(np.abs(squared) > tolerance).max(initial=spin)
             # A smooth map has little left at the pixels' own scale, which may stay where it is.
-            lmax = max(min(last, 2 * self.nside) if smooth else last, spin)
-            rest = squared[lmax] if lmax < last else 0.0
-            alm = harmonics.analyse((field / most).astype(dtype), lmax, iterations=0, spin=spin)
-            window = np.pad(squared, (0, spin))[: lmax + 1] - rest
-            found = harmonics.synthesise(harmonics.filtered(alm, window), self.nside, spin=spin)
-            return (found * most + rest * field).astype(np.float32)
+            finest = 2 * nside_of_map(field) if contrast < _SMOOTH_CONTRAST else last
+            lmax = max(min(last, finest), spin)
+            found = beams.convolve(
+                (field / most).astype(dtype),
+                np.pad(squared, (0, spin))[: lmax + 1],
+                iterations=0,
+                keep_rest=lmax < last,
+                spin=spin,
+                offset=offset / most,
+            )
+            return (found * most).astype(np.float32, copy=False)
 
         floor = least if total.all() else 0.0
-        mean = total if floor == most else spread(total - floor, 0) + np.float32(floor)
+        if floor == most:
+            mean = total
+        elif contrast < _EVEN_CONTRAST and self.nside >= _LEAST_TO_HALVE:
+            mean = spread(child_means(total, 4), 0, floor).repeat(4, axis=-1)
+        else:
+            mean = spread(total, 0, floor)
         own_share = variance_of(self.window, self.nside) ** 2 / variance_of(
             self.window**2, self.nside
         )
@@ -166,7 +179,7 @@ class Filter:
         # ⟨(Q + iU)²⟩ turns twice as fast as Q and U do.
         uneven = np.array([noise[0] - noise[1], 2 * noise[2]])
         if uneven.any() and len(self.window) > 2:
-            uneven = spread(uneven, 4)
+            uneven = spread(uneven, 4, 0.0)
             uneven *= np.minimum(1, 0.999999 * mean / np.maximum(np.hypot(*uneven), 1e-37))
         return np.array([mean[0] + uneven[0], mean[0] - uneven[0], uneven[1]]) / 2
 
@@ -181,7 +194,9 @@ class Filter:
         terms = window * (2 * np.arange(len(window)) + 1)
         kernel = sum(t * d for t, d in zip(terms, _wigner(cosines, self.spin), strict=False))
         weighted = weights * kernel**2 / (weights @ kernel**2)
-        return np.array([weighted @ d for d in islice(_wigner(cosines, spin), count - 1)])
+        near = weighted > 1e-13
+        weighted, rows = weighted[near], islice(_wigner(cosines[near], spin), count - 1)
+        return np.array([weighted @ d for d in rows])
 
 
 def _wigner(cosines: Floats, spin: int) -> Iterator[Floats]:
@@ -195,11 +210,9 @@ def _wigner(cosines: Floats, spin: int) -> Iterator[Floats]:
         before, current, ell = current, ahead / (ell + 1 - spin**2 / (ell + 1)), ell + 1
 
 
-def _is_smooth(values: Array) -> bool:
-    siblings = values.reshape(-1, 4).T
-    return bool(
-        (np.maximum.reduce(siblings) < _SMOOTH_CONTRAST * np.minimum.reduce(siblings)).all()
-    )
+def _contrast(values: Array) -> float:
+    """The largest ratio between two siblings."""
+    return float((combined(np.maximum, values, 4) / combined(np.minimum, values, 4)).max())
 
 
 def _diffused(noise: Array, present: Array | None, squared_width: float) -> Array:

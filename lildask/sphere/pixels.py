@@ -13,6 +13,7 @@ from lildask._typing import Array, Floats
 UNSEEN = -1.6375e30
 # Whole maps are walked in pieces, to keep the index arrays small.
 _PIECE = 4**10
+_SMALL = 12 * 512**2
 
 
 def pieces(count: int) -> Iterator[Array]:
@@ -35,7 +36,7 @@ def ring_to_nest(nside: int, pixels: Array) -> Array:
 
 def to_ring(values: Array) -> Array:
     """Reorder the last axis of whole maps."""
-    if values.shape[-1] <= _PIECE:
+    if values.shape[-1] <= _SMALL:
         return values.take(_orders(nside_of_map(values))[0], axis=-1)
     ring = np.empty(values.shape, values.dtype)
     for pixels in pieces(values.shape[-1]):
@@ -47,7 +48,7 @@ def to_ring(values: Array) -> Array:
 
 def to_nest(ring: Array) -> Array:
     """The inverse of `to_ring`."""
-    if ring.shape[-1] <= _PIECE:
+    if ring.shape[-1] <= _SMALL:
         return ring.take(_orders(nside_of_map(ring))[1], axis=-1)
     values = np.empty(ring.shape, ring.dtype)
     for pixels in pieces(ring.shape[-1]):
@@ -60,7 +61,9 @@ def to_nest(ring: Array) -> Array:
 def _orders(nside: int) -> tuple[Array, Array]:
     """Small maps are reordered many times, so their indices are kept."""
     pixels = np.arange(12 * nside**2)
-    return ring_to_nest(nside, pixels), nest_to_ring(nside, pixels)
+    return ring_to_nest(nside, pixels).astype(np.int32), nest_to_ring(nside, pixels).astype(
+        np.int32
+    )
 
 
 def directions(nside: int, pixels: Array) -> Floats:
@@ -125,8 +128,8 @@ def looks_reordered(stored: Callable[[Array], Array], nside: int, is_ring: bool)
     """
     if nside < 8:
         return False
-    if not is_ring and _depends_on_latitude_alone(stored, nside):
-        return True
+    if _depends_on_latitude_alone(stored, nside):
+        return not is_ring
     centres = spread(12 * nside**2, _CENTRES)
     nested = np.column_stack([centres, neighbours(nside, centres)])
     positions = np.stack([nested, nest_to_ring(nside, nested)])
@@ -154,11 +157,13 @@ def _depends_on_latitude_alone(stored: Callable[[Array], Array], nside: int) -> 
     lengths = 4 * np.minimum(np.minimum(rings, rings[::-1]), nside)
     starts = np.cumsum(lengths) - lengths
     first, *others = (stored(starts + (lengths - 1) * k // 3).astype(float) for k in range(4))
+    # Smoothing leaves a little pattern along each ring.
+    slack = 0.01 * np.abs(first[np.abs(first) < BEYOND_ANY_SKY]).max(initial=0)
     is_even = all(
-        np.allclose(first, ring, atol=0, equal_nan=True) for ring in (*others, first[::-1])
+        np.allclose(first, ring, atol=slack, equal_nan=True) for ring in (*others, first[::-1])
     )
     # Holes put in by hand lie in the first and last pixels, and a cut crosses the middle.
-    return is_even and not np.allclose(first[2:-2], first[2], atol=0, equal_nan=True)
+    return is_even and not np.allclose(first[2:-2], first[2], atol=slack, equal_nan=True)
 
 
 def spread(total: int, count: int) -> Array:

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import dask
 import healpy as hp
 import numpy as np
@@ -5,7 +7,7 @@ import pytest
 from sympy.physics.wigner import wigner_3j
 
 import lildask
-from lildask import LildaskError
+from lildask import LildaskError, schema
 from lildask.sphere import beams, coupling, harmonics, pseudo_cl
 from tests.support import skies
 from tests.support.band_powers import band_powers
@@ -149,12 +151,11 @@ def test_a_split_fit_gives_its_beam_its_noise_and_no_residual_foreground():
     assert found["fwhm"] == pytest.approx(120, rel=0.01)
     np.testing.assert_allclose(found["cl"], found["true"], rtol=0.04)
     assert (np.abs(found["residual"]) < 0.3 * found["noise"]).all()
-    for part in ("sum", "difference"):
-        del fit[f"cmb_half_{part}"].attrs["fwhm_arcmin"]
-    measured = lildask.fit_spectra(fit, truth=sky, bin_width=21)
+    unknown = schema.with_bands(sky, [replace(band, fwhm=None) for band in schema.bands_of(sky)])
+    measured = lildask.fit_spectra(fit_cmb(unknown), truth=sky, bin_width=21)
     assert (found.attrs["beam"], measured.attrs["beam"]) == ("120 arcmin", "measured")
     np.testing.assert_allclose(measured["cl"], found["cl"], rtol=0.02)
-    plain = lildask.fit_spectra(fit, bin_width=21).compute()
+    plain = lildask.fit_spectra(fit, beam="0 deg", bin_width=21).compute()
     np.testing.assert_allclose(
         plain["noise"], (fit["cmb_sigma"] ** 2).mean() * hp.nside2pixarea(32), rtol=0.15
     )
@@ -185,7 +186,6 @@ def test_the_residual_is_the_spectrum_of_what_was_left_in_and_a_tiny_beam_is_not
         ({"beam": "170 deg", "lmax": 60}, "Set `lmax` below"),
         ({"beam": 5}, "unit"),
         ({"beam": ("1 deg", "2 deg")}, "two beams, and there is one map"),
-        ({"beam": np.ones((4, 96))}, "healpy's columns"),
     ],
 )
 def test_a_spectrum_that_cannot_be_had_is_refused(options, message):

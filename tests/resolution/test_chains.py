@@ -12,6 +12,7 @@ from benchmarks.resolution import CHAINS, PIXEL, noise_maps, scatter_over_varian
 from lildask import Band, LildaskWarning, Model, component, schema
 from lildask.resolution import responses
 from lildask.schema import noise
+from lildask.store.upgrade import upgraded
 
 drawn = cache(noise_maps)
 
@@ -83,11 +84,12 @@ def test_maps_that_an_earlier_version_rebeamed_are_understood(beams):
     smooth = lildask.rebeam(lildask.simulate(16, beams=beams), fwhm="10 deg").compute()
     old = smooth.copy()
     del old.attrs[noise.KEY], old["variance"].attrs[noise.MARK]
+    old.attrs["format_version"] = 1
     if beams:
         with pytest.warns(LildaskWarning, match="old beam of planck.*that of its instrument"):
-            found = lildask.degrade(old, nside=4)
+            found = lildask.degrade(upgraded(old), nside=4)
     else:
-        found = lildask.degrade(old, nside=4)
+        found = lildask.degrade(upgraded(old), nside=4)
     np.testing.assert_allclose(
         found["variance"], lildask.degrade(smooth, nside=4)["variance"], rtol=1e-3
     )
@@ -99,7 +101,9 @@ def test_an_earlier_fit_of_a_run_file_with_fwhm_and_nside_is_not_trusted():
     del old.attrs[noise.KEY], old["cmb_sigma"].attrs[noise.MARK]
     old.attrs["channels"] = [{"band": name, "nside": 8} for name in noise.channel_names(maps)]
     with pytest.warns(LildaskWarning, match="their errors are too small"):
-        assert noise.histories_of(old) == noise.histories_of(maps)
+        assert noise.histories_of(
+            upgraded(old.assign_attrs(format_version=1))
+        ) == noise.histories_of(maps)
 
 
 @pytest.mark.parametrize(

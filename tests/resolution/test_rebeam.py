@@ -1,3 +1,4 @@
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 
@@ -6,9 +7,10 @@ import numpy as np
 import pytest
 
 import lildask
-from lildask import Band, LildaskError, schema
+from lildask import Band, LildaskError, LildaskWarning, schema
 from lildask.resolution.responses import beam_windows
 from lildask.schema import noise
+from lildask.sphere import filter_variance
 from tests.support.skies import as_maps, assert_same
 
 BAND = Band.at_frequency("a", 100, fwhm=120)
@@ -110,6 +112,23 @@ def test_the_papers_preset_changes_only_hfi():
     assert_same(*(maps[["signal", "variance"]].isel(channel=slice(3)) for maps in (new, sky)))
 
 
+@pytest.mark.parametrize("channels", ["100", 100, np.array(["100"]), ("planck-pr3/100",)], ids=repr)
+def test_one_channel_may_be_named_in_any_way(channels):
+    maps = lildask.simulate(8)
+    found = lildask.rebeam(maps, fwhm="20 deg", channels=channels, lmax=np.int64(20))
+    assert found.attrs["rebeam"] == {maps["channel"].values[3]: {"fwhm": 1200, "lmax": 20}}
+
+
+def test_an_even_variance_on_a_coarser_grid_is_that_on_its_own(monkeypatch):
+    x, _, z = hp.pix2vec(64, np.arange(49152), nest=True)
+    maps = one_channel(0 * z, variance=1e-10 * (3 + z + 0.07 * np.sin(15 * x)))
+    quick = lildask.rebeam(maps, fwhm="5 deg")["variance"].values
+    monkeypatch.setattr(filter_variance, "_EVEN_CONTRAST", 1)
+    exact = lildask.rebeam(maps, fwhm="5 deg")["variance"].values
+    assert (quick[0, ::4] == quick[0, 3::4]).all()
+    np.testing.assert_allclose(quick, exact, rtol=0.016)
+
+
 def test_a_written_result_equals_the_computed_one(tmp_path):
     lazy = lildask.rebeam(lildask.simulate(8, splits=True), fwhm="20 deg", channels=["100", "143"])
     lildask.write(lazy, tmp_path / "new.zarr")
@@ -169,7 +188,9 @@ def test_halves_overrule_the_variance_only_beyond_their_own_scatter(level, fwhm)
     expected = lildask.rebeam(maps.drop_dims("split"), fwhm=fwhm).compute()
     for name in ("variance", "qu_covariance", "split_variance"):
         maps[name].values /= level
-    found = lildask.rebeam(maps, fwhm=fwhm).compute()
+    said = pytest.warns(LildaskWarning, match=r"halves of a show [23]\.\d+ and [23].*rescales")
+    with nullcontext() if level == 1 else said:
+        found = lildask.rebeam(maps, fwhm=fwhm).compute()
     tolerance = 1e-4 if level == 1 else 0.1
     np.testing.assert_allclose(found["variance"], expected["variance"], rtol=tolerance)
     np.testing.assert_allclose(

@@ -33,8 +33,8 @@ def average(
     Every error counts as noise, correlated as `data` records; but those of `indices`, which have
     a rule of their own. Labels are dropped, and what does not lie along the pixels is kept.
     """
-    native = schema.nside_of(data)
-    if schema.check_nside(nside) > native:
+    native, nside = schema.nside_of(data), schema.check_nside(nside)
+    if nside > native:
         raise LildaskError(f"Cannot degrade nside {native} to the finer nside {nside}.")
     order = ("split", "stokes", "channel") if _SIGNALS.keys() & data.keys() else ()
     ordered = data.transpose(*order, ..., "pix", missing_dims="ignore")
@@ -51,10 +51,6 @@ def average(
     frame = data.attrs.get("frame", "unknown")
     result.attrs = data.attrs | schema.sky_attrs(data.attrs.get("kind", "map"), nside, frame)
     result.attrs["degraded_from"] = data.attrs.get("degraded_from", native)
-    roles = {role_of(source[name]) for name in wanted}
-    # What was guessed of an earlier version's maps is recorded, before their nside is forgotten.
-    if "rebeam" in data.attrs and noise.KEY not in data.attrs and {"variance", "sigma"} & roles:
-        return noise.with_histories(result, noise.histories_of(source))
     return result
 
 

@@ -15,13 +15,16 @@ from lildask.resolution.degrade import sigma_multiscale, sigma_patches
 from lildask.resolution.degrade.averaging import average, role_of
 from lildask.resolution.degrade.sigma_indices import free_indices
 from lildask.resolution.responses import beam_of, grid_window
-from lildask.schema.multiscale import BAND_VARIANCE, is_multiscale
+from lildask.schema.multiscale import BAND_VARIANCE
 from lildask.schema.noise import histories_of
 from lildask.schema.patches import shared_indices
+from lildask.settings import method_of
 
 __all__ = ["coarsened", "degrade", "degraded_error", "role_of"]
 
 Sky = TypeVar("Sky", xr.Dataset, xr.DataArray)
+#: The dimensions of a fit's `covariance`.
+_PARAMETERS = ("parameter", "other_parameter")
 _RESIDUAL = "residual of the value"
 
 
@@ -34,7 +37,8 @@ def degrade(data: Sky, *, nside: int) -> Sky:
     ``not_fitted`` only if all do. A mask keeps a pixel only if it keeps all its children.
 
     All channels are averaged over the same children, so that they see the same sky. A fitted
-    index is NaN where the data say less of it than its bounds do. docs/resolution.md has the rules.
+    index is NaN where the data say less of it than its bounds do. Label maps and a fit's
+    ``covariance`` are dropped. docs/methods/resolution.md has the rules.
 
     Parameters
     ----------
@@ -49,7 +53,13 @@ def degrade(data: Sky, *, nside: int) -> Sky:
     LildaskWarning
         For a per-pixel fit of channels with unequal beams, whose σ is then the noise alone.
     """
+    nside = schema.check_nside(nside)
     if isinstance(data, xr.DataArray):
+        if _PARAMETERS[0] in data.dims:
+            raise LildaskError(
+                "The covariance of a fit's parameters is not that of their means over pixels. "
+                "Degrade the maps, and fit those with covariance=True."
+            )
         if role_of(data) == "labels":
             raise LildaskError("Labels have no mean. Make the label map at the nside you need.")
         name = data.name or "map"
@@ -67,6 +77,8 @@ def coarsened(data: xr.Dataset, nside: int, names: Sequence[str] | None = None) 
     """`degrade` of the variables `names`, or of all, with no word on unequal beams."""
     if schema.check_nside(nside) >= schema.nside_of(data):
         return average(data, nside, names)
+    if _PARAMETERS[0] in data.dims:
+        data = data.drop_dims(_PARAMETERS, errors="ignore")
     wanted = list(map(str, data if names is None else names))
     own_rule = _with_own_rule(data, nside, wanted)
     others = [name for name in wanted if name not in own_rule]
@@ -130,7 +142,7 @@ def unequal_beams_caveat(fit: xr.Dataset) -> str | None:
     Beams count as they are at the nside of the fit: those far below its pixels are all alike.
     Channels whose beam is not known are passed over.
     """
-    if fit.attrs.get("kind") != "fit" or "bands" not in fit.attrs or is_multiscale(fit):
+    if fit.attrs.get("kind") != "fit" or "bands" not in fit.attrs or method_of(fit).by_scale:
         return None
     nside = fit.attrs.get("degraded_from") or schema.nside_of(fit)
     responses = [
