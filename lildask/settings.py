@@ -54,7 +54,7 @@ class Method:
     reaches_zero: bool = False
 
 
-_ALWAYS = ("model", "method", "splits", "mask")
+_ALWAYS = ("model", "method", "splits", "mask", "zero_levels")
 METHODS = {
     method.name: method
     for method in (
@@ -63,7 +63,7 @@ METHODS = {
             (*_ALWAYS, "select", "engine", "index_nside", "covariance"),
             reaches_zero=True,
         ),
-        Method("paper", (*_ALWAYS, "select", "engine")),
+        Method("paper", (*_ALWAYS, "select", "engine", "covariance")),
         Method(
             "multiscale",
             (*_ALWAYS, "fwhm", "preserve", "deproject"),
@@ -213,6 +213,17 @@ class FitSettings:
         flag_help="The output beam of --method multiscale, such as 5arcmin.",
         needs_sky=True,
         otherwise="Or bring the channels to one beam first, with `rebeam`.",
+    )
+    zero_levels: "Literal['fit', False] | Mapping[str, Any] | xr.Dataset | None" = _option(
+        None,
+        """Subtract each channel's monopole and dipole first, and keep them with the fit.
+        ``"fit"`` finds them from the maps, and ``{"trusted": channels}`` does so with some known
+        to be zero. Or give the result of `zero_levels`.""",
+        flag_help="fit: find each channel's monopole and dipole, and subtract them first.",
+        in_file=str | dict[str, str | list[str | int]],
+        example='"fit", or { trusted = ["planck/857"] }',
+        can_cancel=True,
+        needs_sky=True,
     )
     covariance: bool = _option(
         False,

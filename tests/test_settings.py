@@ -30,6 +30,7 @@ CHANGES = {
     "splits": (False, "bounded"),
     "mask": (NORTH, "bounded"),
     "fwhm": ("12 deg", "multiscale"),
+    "zero_levels": ("fit", "bounded"),
     "covariance": (True, "bounded"),
     "preserve": ("dust", "multiscale"),
     "deproject": (["dust"], "multiscale"),

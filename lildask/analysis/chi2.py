@@ -21,7 +21,7 @@ from lildask.errors import LildaskError
 from lildask.flags import Flag
 from lildask.inputs.masks import kept
 from lildask.inputs.single_maps import MapLike
-from lildask.schema.multiscale import is_multiscale
+from lildask.settings import method_of
 
 # The default bins are the leading bits of a float32: four to a factor of two, from 0.001 to 1e30.
 _SHIFT = 21
@@ -84,7 +84,7 @@ def chi2_histogram(
         return blocks.in_one_task(name, function, tally, edges, shape=shape, dtype=dtype)
 
     models, groups, width = len(names), ("model", "region"), len(edges) - 1
-    expected = finished(_no_curve if is_multiscale(fit) else _expected, models, width)
+    expected = finished(_no_curve if method_of(fit).by_scale else _expected, models, width)
     counts, density = (
         finished(_counts, models, 2, width, dtype=int),
         finished(_density, models, 2, width),
@@ -111,7 +111,7 @@ def chi2_histogram(
 
 def optional_components(fit: xr.Dataset) -> list[str]:
     """The components that some pixels of `fit` may leave out."""
-    components = [] if is_multiscale(fit) else schema.model_of(fit).components
+    components = [] if method_of(fit).by_scale else schema.model_of(fit).components
     return [c.name for c in components if c.select is not None]
 
 

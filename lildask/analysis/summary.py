@@ -14,8 +14,9 @@ from lildask.compute import blocks
 from lildask.flags import Flag
 from lildask.inputs.masks import kept
 from lildask.physics.model import Component, faint_parameters
-from lildask.schema.multiscale import is_multiscale
+from lildask.schema.noise import histories_of
 from lildask.schema.patches import shared_indices
+from lildask.settings import method_of
 
 # A mean χ² passes within these factors of what is expected: σ is then right to a tenth.
 _MARGINS = (0.85, 1.15)
@@ -60,12 +61,13 @@ def summarise(fit: xr.Dataset, mask: Any = None) -> xr.Dataset:
 
 
 def _pins(fit: xr.Dataset) -> list[_Pin]:
-    if is_multiscale(fit):
+    if method_of(fit).by_scale:
         return []
     pins, shared = [], shared_indices(fit)
     for c in schema.model_of(fit).components:
         clipped = not c.signed and c.select is None
-        pins += [_Pin((c.name,), ((0.0,),))] * clipped
+        if clipped:
+            pins.append(_Pin((c.name,), ((0.0,),)))
         for bright, faint in zip(c.parameters, faint_parameters(c), strict=True):
             name = f"{c.name}_{bright.name}"
             if bright.is_free and name not in shared:
@@ -129,16 +131,23 @@ def _right_range(fit: xr.Dataset, summary: xr.Dataset) -> tuple[float, float]:
     highest χ² away, and a prior that is wider than the sky's own scatter takes up to a quarter.
     """
     dof, pinned = float(summary["mean_dof"]), float(summary["mean_pinned"])
-    if is_multiscale(fit):
+    if method_of(fit).by_scale:
         return _MULTISCALE_MARGINS[0] * dof, _MULTISCALE_MARGINS[1] * dof
     model, settings = schema.model_of(fit), fit.attrs["settings"]
     least, most = dof + pinned / 2, dof + pinned
     for name, share in zip(summary["component"].values, summary["share_with"].values, strict=True):
         least -= (1 - share) * _lost_to_selection(model[str(name)], settings["select"])
     least -= sum(p.prior is not None for c in model.components for p in c.parameters) / 4
-    if settings["method"] == "paper":  # whose amplitudes shrink, but do not reach zero
+    if not method_of(fit).reaches_zero:
         most += sum(not c.signed for c in model.components if c.select is None) / 2
-    return _MARGINS[0] * least, _MARGINS[1] * most
+    # A channel of a coarser nside has its variance raised, so that its copies count as one pixel.
+    # Its residuals are then that much smaller than the variance says.
+    return _MARGINS[0] * least / most_copies(fit), _MARGINS[1] * most
+
+
+def most_copies(fit: xr.Dataset) -> int:
+    """How many of the fit's pixels repeat one pixel of its coarsest channel."""
+    return max(history.copies(schema.nside_of(fit)) for history in histories_of(fit))
 
 
 def _lost_to_selection(component: Component, selecting: bool) -> float:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lildask.compute import blocks
+from lildask.sphere.nested import child_means
 
 
 def averaged(data: Any, children: int) -> Any:
@@ -15,13 +16,13 @@ def averaged(data: Any, children: int) -> Any:
     if children == 1:
         return data
     chunk = max(data.chunksize[-1], children)
-    average, whole = partial(mean_of_children, children), data.rechunk(chunk)
+    average, whole = partial(child_means, size=children), data.rechunk(chunk)
     return blocks.per_chunk("average-for-drawing", average, whole, chunks=chunk // children)
 
 
 def all_averaged(arrays: Sequence[Any], children: int) -> list[Any]:
     """`averaged` of each, in one step of the graph, and each in one chunk."""
-    return _together("average-for-drawing", mean_of_children, arrays, children)
+    return _together("average-for-drawing", child_means, arrays, children)
 
 
 def all_sampled(arrays: Sequence[Any], children: int) -> list[Any]:
@@ -29,18 +30,7 @@ def all_sampled(arrays: Sequence[Any], children: int) -> list[Any]:
     return _together("sample-pixels", _first_child, arrays, children)
 
 
-def mean_of_children(children: int, values: Any) -> Any:
-    families, ones = values.reshape(-1, children), np.ones(children, dtype=np.float32)
-    means = (families.astype(np.float32, copy=False) @ ones) / children
-    if (holed := np.isnan(means)).any():
-        present = ~np.isnan(families[holed])
-        counts = present @ ones
-        totals = np.where(present, families[holed], 0) @ ones
-        means[holed] = totals / np.where(counts > 0, counts, np.nan)
-    return means.reshape(*values.shape[:-1], -1)
-
-
-def _first_child(children: int, values: Any) -> Any:
+def _first_child(values: Any, children: int) -> Any:
     return values[..., ::children]
 
 
@@ -64,5 +54,5 @@ def _together(name: str, function: Any, arrays: Sequence[Any], children: int) ->
 
 
 def _stack(function: Any, children: int, dtype: Any, *chunks: Any) -> Any:
-    parts = [function(children, chunk) for chunk in chunks]
+    parts = [function(chunk, children) for chunk in chunks]
     return np.concatenate([part.reshape(-1, part.shape[-1]) for part in parts], dtype=dtype)

@@ -67,6 +67,13 @@ def fit(
         float | None,
         typer.Option(min=0, help="The Δχ² that selection asks for. Default: 2.7 for CO."),
     ] = None,
+    trust_zero: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="CHANNEL",
+            help="Fit the zero levels, with this channel's known to be 0. May be repeated.",
+        ),
+    ] = None,
     mask_column: MaskColumn = None,
     ordering: Annotated[
         str | None, typer.Option(help="ring or nested, for a mask or label file that states none.")
@@ -89,6 +96,10 @@ def fit(
         if settings["select"] is False:
             raise LildaskError("--threshold has no effect with --no-select. Give one of them.")
         settings["select"] = threshold
+    if trust_zero:
+        if settings["zero_levels"] not in (None, "fit"):
+            raise LildaskError("--trust-zero goes with --zero-levels fit.")
+        settings["zero_levels"] = {"trusted": trust_zero}
     maps, notes = open_inputs(
         inputs,
         instrument=instrument,

@@ -51,7 +51,9 @@ def compare(
     from lildask.inputs.masks import beyond_latitude, kept
     from lildask.report.tables import describe_errors, in_display_unit
 
-    a, b = (open_operand(path, unit, column, ordering) for path in (first, second))
+    a, b = (
+        open_operand(path, unit, column, ordering, component=component) for path in (first, second)
+    )
     weights = open_mask(mask, mask_column, ordering)
     residual = lildask.residual_map(a, b, component, nside=nside, mask=weights, latitude=latitude)
     wanted = [residual.drop_vars("residual")]

@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from dask import delayed
-from dask.base import tokenize
+from dask.base import tokenize, unpack_collections
 from dask.blockwise import BlockIndex, blockwise
 from dask.highlevelgraph import HighLevelGraph
 
@@ -172,3 +172,9 @@ def with_known_chunks(array: Any, known: Mapping[tuple[Any, ...], Callable[[], A
     """`array`, where each chunk that has a key in `known` is fetched, and not computed."""
     graph = dict(array.__dask_graph__()) | {key: (fetch,) for key, fetch in known.items()}
     return da.Array(graph, array.name, array.chunks, meta=array._meta)
+
+
+def computed_with(compute: Callable[[Sequence[Any]], Sequence[Any]], nested: Any) -> Any:
+    """`nested` dicts and lists, with all that is lazy in them put through one call of `compute`."""
+    collections, repack = unpack_collections(nested)
+    return repack(compute(collections))[0]

@@ -17,7 +17,11 @@ from lildask.physics.laws import Law
 
 # A rule's "30 GHz" means the band whose frequency is nearest, if within this share.
 _BAND_MATCH = 0.15
-_RESERVED = {"chi2", "dof", "flags", "iterations", "pix", "stokes", "channel", "split"}
+#: The variables and dimensions that a fit may have, whatever its components.
+_RESERVED = {
+    *("chi2", "dof", "flags", "iterations", "pix", "stokes", "channel", "split"),
+    *("covariance", "parameter", "other_parameter", "monopole", "dipole", "axis", "fitted_channel"),
+}
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ def panels(ax: Any, count: int = 1, size: tuple[float, float] = (6.4, 4.1)) -> l
         return list(new_figure(*size).subplots(1, count, sharey=True, squeeze=False)[0])
     given = list(np.ravel(np.array(ax, dtype=object)))
     if len(given) not in (1, count) or not all(isinstance(a, matplotlib.axes.Axes) for a in given):
-        several = f", or {count} of them" * (count > 1)
+        several = f", or {count} of them" if count > 1 else ""
         raise LildaskError(f"`ax` must be one matplotlib Axes{several}, not {ax!r}.")
     return given * (count // len(given))
 

@@ -119,7 +119,7 @@ def plot_spectrum(
     and EB, the last on a linear scale. `ax` is one matplotlib Axes for each, or one for them all.
     """
     schema.require_kind(spectrum, "spectrum", ("cl",))
-    spectrum = spectrum.drop_dims(["multipole"], errors="ignore").compute()
+    spectrum = spectrum.drop_dims(["multipole", "other_ell"], errors="ignore").compute()
     has_kinds = "spectrum" in spectrum.dims
     parts = [spectrum.sel(spectrum=s) for s in spectrum["spectrum"]] if has_kinds else [spectrum]
     if ax is None and len(parts) > 1:
@@ -135,7 +135,7 @@ def plot_spectrum(
         prefix, colour = (
             ("", None) if alone and is_apart else (kind, None if alone else f"C{position}")
         )
-        _draw_spectrum(axes, part, prefix, colour, alone and kind == "EB")
+        _draw_spectrum(axes, part, prefix, colour, alone and kind[:1] != kind[1:])
         if is_apart:
             axes.set_title(kind)
         if position == 0 or not alone:

@@ -4,14 +4,9 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from dask.utils import key_split
 
 from lildask.report.tables import display_unit
 
-# dask's names for steps that change what a map is, and for those that change its unit too.
-_SUMS = {"add", "sub", "subtract", "neg", "negative", "abs", "absolute", "hypot"}
-_PRODUCTS = {"mul", "multiply", "truediv", "divide", "true_divide", "pow", "power", "square"}
-_PRODUCTS |= {"sqrt", "log", "log2", "log10", "exp", "arcsinh", "sinh", "arctan2", "sign"}
 # Kelvin. The sky's typical pixel lies between these, and its square or its µK do not.
 _BRIGHTNESS, _FAINTEST, _BRIGHTEST = ("K_CMB", "K_RJ"), 2e-8, 0.05
 
@@ -22,7 +17,7 @@ def describe(array: xr.DataArray, values: Any) -> tuple[str, float, str]:
     `values` are some of the map's. Where operands disagree, xarray drops their names and those
     attributes. So a map of two others has no name, and one of a value and a σ has no role.
     """
-    attrs, step = array.attrs, key_split(getattr(array.data, "name", ""))
+    attrs = array.attrs
     unit = attrs.get("units", "")
     if array.dtype == bool:
         is_changed = attrs.get("role") != "mask"
@@ -31,7 +26,8 @@ def describe(array: xr.DataArray, values: Any) -> tuple[str, float, str]:
         is_changed = bool(sizes.size) and not _FAINTEST < np.median(sizes) < _BRIGHTEST
     else:
         is_changed = array.name is None and not {"role", "sources"} & set(attrs)
-    if is_changed or (step in _PRODUCTS and "role" in attrs):
+    if is_changed:
         return "", 1, ""
-    has_title = array.name is not None and not (step in _SUMS and "role" in attrs)
-    return str(attrs.get("long_name", array.name)) * has_title, *display_unit(unit)
+    return "" if array.name is None else str(attrs.get("long_name", array.name)), *display_unit(
+        unit
+    )

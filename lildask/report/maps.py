@@ -11,6 +11,7 @@ import xarray as xr
 from matplotlib import patches, ticker
 
 from lildask import schema
+from lildask._typing import Angle
 from lildask.analysis.thumbnails import averaged
 from lildask.errors import LildaskError, LildaskWarning
 from lildask.inputs.single_maps import MapLike, as_map
@@ -32,10 +33,10 @@ def plot_map(
     title: str | None = None,
     limits: tuple[float, float] | None = None,
     center: tuple[float, float] | None = None,
-    width: str | float | None = None,
+    width: Angle | float | None = None,
     scale: str = "auto",
     cmap: Any = None,
-    graticule: bool | str | float = False,
+    graticule: bool | Angle | float = False,
     unit: str | None = None,
     ax: Any = None,
 ) -> matplotlib.figure.Figure:
@@ -57,7 +58,7 @@ def plot_map(
         Longitude and latitude in degrees. This zooms in, in the gnomonic projection, and reads
         only the chunks in view. The default is the whole sky, in Mollweide's.
     width
-        Of the zoom, such as ``"5 deg"``, or a number of degrees. The default is 20°.
+        Of the zoom, such as ``"5 deg"``. The default is 20°.
     scale
         ``"linear"``, ``"symmetric"`` about zero, ``"log"``, or ``"symlog"`` for decades of both
         signs. ``"auto"`` takes one of the first three to suit the values.
@@ -94,9 +95,8 @@ def plot_map(
     canvas.literal(axes.set_title(name if title is None else title))
     if spacing:
         _draw_graticule(axes, view, spacing)
-    notes = [f"mean of {(schema.nside_of(sky) // level) ** 2:,} pixels"] * (
-        level < schema.nside_of(sky)
-    )
+    children = (schema.nside_of(sky) // level) ** 2
+    notes = [f"mean of {children:,} pixels"] if children > 1 else []
     if isinstance(view, Gnomonic):
         notes.insert(0, "{:g}° wide at ({:g}°, {:g}°)".format(view.width, *view.center))
     placing = {"ha": "right", "va": "top", "transform": axes.transAxes}
@@ -130,7 +130,14 @@ def _view(center: Any, width: Any) -> View:
 
 
 def _degrees(angle: Any) -> float:
-    return float(angle) if isinstance(angle, numbers.Real) else parse_width(str(angle)) / 60
+    if not isinstance(angle, numbers.Real):
+        return parse_width(angle) / 60
+    warnings.warn(
+        f'{angle} is taken as degrees. Give an angle with its unit: "{angle} deg".',
+        LildaskWarning,
+        stacklevel=4,
+    )
+    return float(angle)
 
 
 def _spacing(graticule: Any, view: View) -> float | None:

@@ -15,11 +15,11 @@ from lildask.inputs.maps import open_maps
 from lildask.inputs.single_maps import MapLike
 from lildask.physics.units import parse_width
 from lildask.report import html
-from lildask.report.reductions import Compute, digest, is_degraded
+from lildask.report.reductions import Compute, is_degraded, reduce_fit
 from lildask.report.sections import sections
 from lildask.report.tables import Table, channel_table, settings_table
 from lildask.report.verdicts import Verdict, verdicts
-from lildask.schema import multiscale
+from lildask.settings import method_of
 from lildask.store.read import holds_store
 
 #: Finer maps are averaged to this: the page's images have no more points.
@@ -30,6 +30,7 @@ _FLAG_MEANINGS = {
     "not_converged": "A search ran out of iterations. The best iterate is kept.",
     "channel_missing": "At least one channel has no data.",
     "not_fitted": "Too few channels have data, or the fit's mask left it out. Every value is NaN.",
+    "source": "A compact source spoils the pixel.",
 }
 
 
@@ -93,7 +94,7 @@ def build_page(
     mask: MapLike | None,
     compute: Compute,
 ) -> Page:
-    found = digest(fit, truth, maps, mask, drawn_nside=DRAWN_NSIDE, compute=compute)
+    found = reduce_fit(fit, truth, maps, mask, drawn_nside=DRAWN_NSIDE, compute=compute)
     said, sources = verdicts(fit, found), fit.attrs.get("sources") or ["a fit"]
     text = html.render(
         "page.html",
@@ -121,14 +122,14 @@ def _facts(fit: xr.Dataset, found: dict[Any, Any]) -> dict[str, str]:
         return np.average([part[name].values for part in regions], axis=0, weights=counts)
 
     facts["mean χ²"] = f"{mean('mean_chi2'):,.2f} for {mean('mean_dof'):.3g} dof"
-    if multiscale.is_multiscale(fit):
+    if method_of(fit).by_scale:
         facts["beam of the maps"] = f"{parse_width(fit.attrs['settings']['fwhm']):.3g}′"
     elif not is_degraded(fit):
         for position, name in enumerate(regions[0]["component"].values):
             facts[f"with {name}"] = f"{mean('share_with')[position]:.1%}"
     facts["kept by the mask"] = f"{found['mask'].mean():.1%}"
     fwhm = float(found.get("spectra", {}).get("fwhm", np.nan))
-    if np.isfinite(fwhm) and not multiscale.is_multiscale(fit):
+    if np.isfinite(fwhm) and not method_of(fit).by_scale:
         facts["measured beam"] = f"{fwhm:.1f}′"
     return facts
 

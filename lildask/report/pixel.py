@@ -20,14 +20,14 @@ from lildask.flags import Flag
 from lildask.report import canvas
 from lildask.report.colours import tick_text
 from lildask.report.maps import check_position
-from lildask.report.tables import Table, display_unit
+from lildask.report.tables import Table, display_unit, with_error
 from lildask.schema import patches
 from lildask.solver.observations import is_valid
 from lildask.sphere.projection import pixel_at, position_of
 
 
 class OnePixel(NamedTuple):
-    """Brightness is in µK_CMB, shaped (stokes, channel), and NaN where there is no datum."""
+    """Brightness is (stokes, channel), in µK_CMB or MJy/sr, and NaN where there is no datum."""
 
     title: str
     fit: xr.Dataset  # in this pixel alone
@@ -54,8 +54,9 @@ def plot_pixel(
     """Draw one pixel's data, fitted components and residuals against frequency. Reads one chunk.
 
     Brightness is in µK_CMB, in which the CMB is flat, on a scale that is linear near zero and
-    logarithmic beyond. The components are integrated over each band. Below stand the parameters,
-    the flags, and why each optional component was kept or left out.
+    logarithmic beyond. The components are integrated over each band. A channel in the far infrared
+    has only its residual drawn. Below stand the parameters, the flags, and why each optional
+    component was kept or left out.
 
     Parameters
     ----------
@@ -81,7 +82,8 @@ def read_pixel(fit: xr.Dataset, maps: xr.Dataset, lon: Any, lat: Any, pixel: Any
     one = Pixels.of(*arrays)
     components = schema.model_of(fit).components
     signal, variance = (np.atleast_2d(array[..., 0]).astype(float) for array in one[:2])
-    valid, terms = is_valid(signal, variance), model.terms(one)[..., 0] * 1e6
+    factors = np.array([display_unit(band.unit)[0] for band in schema.bands_of(fit)])
+    valid, terms = is_valid(signal, variance), model.terms(one)[..., 0] * factors
     amplitudes = np.reshape(one.values[: len(components)], (len(components), -1, 1))
     chi2 = np.nansum(model.residuals(one)[0] ** 2)
     if abs(chi2 - (stored := float(values["chi2"]))) > 0.1 * (1 + stored):
@@ -100,8 +102,8 @@ def read_pixel(fit: xr.Dataset, maps: xr.Dataset, lon: Any, lat: Any, pixel: Any
             number, nside, *position_of(nside, number)
         ),
         values,
-        np.where(valid, signal, np.nan) * 1e6,
-        np.sqrt(np.where(valid, variance, np.nan)) * 1e6,
+        np.where(valid, signal, np.nan) * factors,
+        np.sqrt(np.where(valid, variance, np.nan)) * factors,
         {c.name: term for c, term in zip(components, terms, strict=True)},
         model.dropped(amplitudes)[:, 0],
         [c.name for k, c in enumerate(components) if c.name in ruled and k in narrowed],
@@ -139,7 +141,9 @@ def describe_pixel(one: OnePixel) -> list[str]:
         if f"{name}_delta_chi2" in one.fit:
             gain = float(one.fit[f"{name}_delta_chi2"])
             parts.append(f"Δχ² {gain:.2f} against a threshold of {component.select:g}")
-        lines.append(f"{name}: " + "; ".join(parts + ["faint rule in force"] * (name in one.faint)))
+        if name in one.faint:
+            parts.append("faint rule in force")
+        lines.append(f"{name}: " + "; ".join(parts))
     quality = f"χ² {float(one.fit['chi2']):,.2f} for {float(one.fit['dof']):.3g} dof"
     return [*lines, f"{quality}; flags: {', '.join(flags) or 'none'}"]
 
@@ -147,13 +151,8 @@ def describe_pixel(one: OnePixel) -> list[str]:
 def _with_error(fit: xr.Dataset, name: str) -> str:
     factor, unit = display_unit(fit[name].attrs.get("units", ""))
     values, sigmas = (np.atleast_1d(fit[key]) * factor for key in (name, f"{name}_sigma"))
-    texts = []
-    for stokes, value, sigma in zip(_stokes_names(len(values)), values, sigmas, strict=True):
-        if sigma > 0:
-            places = max(1 - int(np.floor(np.log10(sigma))), 0)
-            texts.append(f"{stokes} {value:.{places}f} ± {sigma:.{places}f}".strip())
-        else:
-            texts.append(f"{stokes} {value:.4g}".strip())
+    rows = zip(_stokes_names(len(values)), values, sigmas, strict=True)
+    texts = [f"{stokes} {with_error(value, sigma)}".strip() for stokes, value, sigma in rows]
     return f"{', '.join(texts)} {unit}".strip()
 
 
@@ -169,7 +168,10 @@ def pixel_table(one: OnePixel) -> Table:
             data, noise, total = (a[row, column] for a in (one.signal, one.noise, one.total))
             cells = [data, noise, *(term[row, column] for term in one.terms.values())]
             pull = "not used" if one.unused[column] else f"{(data - total) / noise:.2f}"
-            rows.append([f"{band.name} {stokes}".strip(), *(f"{x:.5g}" for x in cells), pull])
+            unit = "" if band.unit == "K_CMB" else f" (in {band.unit})"
+            rows.append(
+                [f"{band.name} {stokes}".strip() + unit, *(f"{x:.5g}" for x in cells), pull]
+            )
     return ("µK_CMB", "data", "σ", *one.terms, "residual / σ"), rows
 
 
@@ -191,7 +193,7 @@ def draw_pixel(one: OnePixel, ax: Any = None) -> matplotlib.figure.Figure:
     }
     for row, axes in enumerate(columns):
         # Q and U on the same axes need telling apart.
-        prefix = f"{names[row]}: " * (len(below) < len(columns))
+        prefix = f"{names[row]}: " if len(below) < len(columns) else ""
         _draw_spectrum(one, row, axes, below[axes], prefix)
         below[axes].tick_params(labelleft=ax is not None or row == 0)
         where = f"{names[row]} in {one.title}" if len(below) > 1 else one.title
@@ -212,6 +214,11 @@ def _draw_spectrum(one: OnePixel, row: int, axes: Any, below: Any, prefix: str) 
     frequencies = np.array([band.frequency for band in schema.bands_of(one.fit)])
     order = np.argsort(frequencies)
     ghz, unused = frequencies[order], one.unused[order]
+    pulls = np.where(unused, np.nan, ((one.signal - one.total) / one.noise)[row, order])
+    reach = 1.2 * np.nanmax(
+        np.abs((one.signal - one.total) / one.noise)[:, ~one.unused], initial=2.5
+    )
+    one = _in_cmb_units(one)
     signal, noise, total = (a[row, order] for a in (one.signal, one.noise, one.total))
     line, marker = ("--", "s") if prefix and row else ("-", "o")
     for position, (name, term) in enumerate(one.terms.items()):
@@ -224,10 +231,17 @@ def _draw_spectrum(one: OnePixel, row: int, axes: Any, below: Any, prefix: str) 
         if which.any():
             style = {"fmt": marker, "color": colour, "markersize": 4, "capsize": 2, "zorder": 3}
             axes.errorbar(ghz[which], signal[which], noise[which], label=prefix + label, **style)
-    pulls = np.where(unused, np.nan, (signal - total) / noise)
     below.plot(ghz, pulls, marker, color="k", markersize=4)
+    below.set_ylim(-reach, reach)
     _set_axes(one, axes, below, ghz)
     canvas.legend(axes, ncols=2, loc="best")
+
+
+def _in_cmb_units(one: OnePixel) -> OnePixel:
+    """Without the channels in the far infrared, which have no place on an axis of µK_CMB."""
+    shown = np.array([1 if band.unit == "K_CMB" else np.nan for band in schema.bands_of(one.fit)])
+    terms = {name: term * shown for name, term in one.terms.items()}
+    return one._replace(signal=one.signal * shown, noise=one.noise * shown, terms=terms)
 
 
 def _set_axes(one: OnePixel, axes: Any, below: Any, ghz: Floats) -> None:
@@ -251,7 +265,5 @@ def _set_axes(one: OnePixel, axes: Any, below: Any, ghz: Floats) -> None:
     below.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks])
     below.minorticks_off()
     axes.yaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: tick_text(value)))
-    pulls = np.abs((one.signal - one.total) / one.noise)[:, ~one.unused]
-    reach = 1.2 * np.nanmax(pulls, initial=2.5)
     below.axhspan(-1, 1, color="0.9", zorder=0)
-    below.set(xlabel="frequency [GHz]", ylim=(-reach, reach))
+    below.set_xlabel("frequency [GHz]")

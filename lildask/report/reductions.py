@@ -1,16 +1,15 @@
 """All the reductions behind a report, in as few passes over the fit as will keep memory small."""
 
-import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.base import unpack_collections
 
 from lildask import schema
 from lildask.analysis.channels import review
+from lildask.analysis.channels.model import fitted_channels
 from lildask.analysis.chi2 import chi2_histogram
 from lildask.analysis.compare import compared_map, subtract
 from lildask.analysis.errors import half_difference_pdf, normalized_error_pdf
@@ -23,15 +22,20 @@ from lildask.errors import LildaskError
 from lildask.flags import Flag
 from lildask.inputs.masks import HIGH_LATITUDE, beyond_latitude, mask_weights
 from lildask.inputs.single_maps import MapLike
+from lildask.physics.model import Component
+from lildask.physics.presets import choose_model
 from lildask.schema import patches
+from lildask.separation.zero_levels import zero_levels
+from lildask.settings import method_of
 from lildask.sphere.pixels import pixel_size
 
 Compute = Callable[[Sequence[Any]], Sequence[Any]]
 # Below these a spectrum has too few bins to be worth drawing, and averaged errors too few values.
 _SPECTRA_FROM_NSIDE, _AVERAGES_FROM_NSIDE = 16, 32
+_LEVELS = ("monopole", "monopole_sigma", "dipole", "dipole_sigma")
 
 
-def digest(
+def reduce_fit(
     fit: xr.Dataset,
     truth: xr.Dataset | None,
     maps: xr.Dataset | None,
@@ -64,14 +68,29 @@ def digest(
     if not is_degraded(fit):
         lazy["histogram"] = chi2_histogram(fit, mask=weights)
     lazy |= _errors(fit, truth, weights)
-    collections, repack = unpack_collections(lazy)
-    (found,) = repack(compute(collections))
+    found = blocks.computed_with(compute, lazy)
     # Apart, since a transform holds whole maps, and would make the pass above hold its chunks.
     if "cmb_half_sum" in fit and "stokes" not in fit.dims and nside >= _SPECTRA_FROM_NSIDE:
         (found["spectra"],) = compute([_spectra(fit, truth, mask)])
     if maps is not None:
         found["channels"] = review.review(fit, maps, found["channels"])
+    found["zero_levels"] = _zero_levels(fit, maps, compute)
     return found
+
+
+def _zero_levels(fit: xr.Dataset, maps: xr.Dataset | None, compute: Compute) -> xr.Dataset | None:
+    """The fit's own, or else those that a per-pixel fit left in, if the maps can tell."""
+    if "monopole" in fit:
+        names = [name for name, array in fit.items() if name in _LEVELS and "pix" not in array.dims]
+        return compute([fit[names]])[0] if names else None
+    if maps is None or "stokes" in fit.dims or method_of(fit).by_scale:
+        return None
+    mask = fit[patches.MASK_NAME] if patches.is_masked(fit) else None
+    try:
+        data = fitted_channels(fit, maps)
+        return compute([zero_levels(data, model=schema.model_of(fit), mask=mask)])[0]
+    except LildaskError:  # too few channels, or too little sky
+        return None
 
 
 def is_degraded(fit: xr.Dataset) -> bool:
@@ -97,14 +116,20 @@ def _compared(fit: xr.Dataset, truth: xr.Dataset | None) -> list[str]:
     if truth is None:
         return []
     names = [name for name in _amplitudes(fit) if f"true_{name}" in truth]
-    return [name for name in names if _agree(fit[name], truth[f"true_{name}"])]
+    model = schema.model_of(fit)
+    return [name for name in names if _agree(fit[name], model[name], truth[f"true_{name}"])]
 
 
-def _agree(*arrays: xr.DataArray) -> bool:
+def _agree(fitted: xr.DataArray, component: Component, true: xr.DataArray) -> bool:
     """On their unit and their reference frequency, as far as they state them."""
-    units = {array.attrs["units"] for array in arrays if "units" in array.attrs}
-    titles = " ".join(array.attrs.get("long_name", "") for array in arrays)
-    return len(units) < 2 and len(set(re.findall(r"at (\S+) GHz", titles))) < 2
+    units = {array.attrs["units"] for array in (fitted, true) if "units" in array.attrs}
+    # A truth is in the terms of the default model, unless it says otherwise.
+    usual = {c.name: getattr(c.law, "reference", None) for c in choose_model(None).components}
+    references = {
+        getattr(component.law, "reference", None),
+        true.attrs.get("reference_ghz", usual.get(component.name)),
+    }
+    return len(units) < 2 and len(references - {None}) < 2
 
 
 def _pictures(
@@ -189,4 +214,6 @@ def _spectra(fit: xr.Dataset, truth: xr.Dataset | None, mask: MapLike | None) ->
         mask = apodize(make_mask(fit, chi2=None, thresholds={"cmb_sigma": None}), taper)
     known = truth if truth is not None and "true_cmb" in truth else None
     width = max(schema.nside_of(fit) // 64, 4)
-    return fit_spectra(fit, truth=known, mask=mask, bin_width=width).drop_dims("multipole")
+    return fit_spectra(fit, truth=known, mask=mask, bin_width=width).drop_dims(
+        ["multipole", "other_ell"], errors="ignore"
+    )

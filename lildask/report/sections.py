@@ -1,4 +1,4 @@
-"""The sections of a report's page, from a `digest`."""
+"""The sections of a report's page, from `reductions.reduce_fit`."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -7,13 +7,16 @@ import numpy as np
 import xarray as xr
 
 from lildask import schema
-from lildask.analysis.channels import review as channel_review
+from lildask.analysis.channels.review import RESIDUAL_NSIDE
+from lildask.analysis.summary import most_copies
 from lildask.inputs.masks import HIGH_LATITUDE
+from lildask.physics.model import Parameter, faint_parameters
 from lildask.report import curves, html, pictures
 from lildask.report.reductions import is_degraded
-from lildask.report.tables import display_unit
+from lildask.report.tables import display_unit, with_error
 from lildask.report.verdicts import residual_table
-from lildask.schema import multiscale, patches
+from lildask.schema import patches
+from lildask.settings import method_of
 from lildask.sphere.pixels import nside_of_map
 
 Found = dict[Any, Any]
@@ -28,6 +31,7 @@ def sections(fit: xr.Dataset, found: Found, has_own_mask: bool) -> list[Section]
         _patches(fit, found),
         _goodness(fit, found, has_own_mask),
         _channels(fit, found),
+        _zero_levels(fit, found),
         _truth(fit, found),
         _halves(fit, found),
     ]
@@ -61,7 +65,9 @@ def _with_errors(fit: xr.Dataset, found: Found, names: list[str]) -> list[Any]:
 
 def _components(fit: xr.Dataset, found: Found) -> Section:
     children = fit.sizes["pix"] // found["map", "chi2"].size
-    text = f"Each point is the mean of {children:,} pixels, and σ is that of one. " * (children > 1)
+    text = ""
+    if children > 1:
+        text = f"Each point is the mean of {children:,} pixels, and σ is that of one. "
     text += "Grey pixels have no value"
     text += ", as outside the mask that the fit was given." if patches.is_masked(fit) else "."
     text += " An arrow on a colour bar means that values lie beyond it."
@@ -70,14 +76,31 @@ def _components(fit: xr.Dataset, found: Found) -> Section:
 
 
 def _indices(fit: xr.Dataset, found: Found) -> Section:
-    text = "Where a component is faint, its index is set by its bounds, and σ shows that."
-    if is_degraded(fit):
-        text = "An index is grey where the data say less of it than its bounds do."
-    return {
-        "title": "Indices",
-        "text": text,
-        "images": _with_errors(fit, found, patches.free_indices(schema.model_of(fit))),
-    }
+    images: list[Any] = []
+    for component in schema.model_of(fit).components:
+        for bright, faint in zip(component.parameters, faint_parameters(component), strict=True):
+            if bright.is_free and (name := f"{component.name}_{bright.name}") in fit:
+                values, sigma = found["map", name], found["map", f"{name}_sigma"]
+                held = _is_held(values, sigma, bright, faint)
+                title = fit[name].attrs.get("long_name", name)
+                label = f"{title}, measured in {held.mean():.0%} of the sky"
+                images += _maps(label, np.where(held, values, np.nan), fit[name])
+                images += _maps(f"σ of the {title}", sigma, fit[f"{name}_sigma"])
+    text = "An index is grey where it is on a bound, or the data say less of it than its bounds "
+    text += "and its prior do. There the fit's value is mostly noise."
+    return {"title": "Indices", "text": text, "images": images}
+
+
+def _is_held(values: Any, sigma: Any, *forms: Parameter) -> Any:
+    """Whether the data alone give less variance than the bounds, width² / 12, and the prior do.
+
+    An index's σ counts 3 / width² or its prior, besides the data.
+    """
+    bounds = [form.axis[:2] for form in forms]
+    limits = [(high - low) ** 2 / (12 + 3) for low, high in bounds]
+    limits += [form.prior[1] ** 2 / 2 for form in forms if form.prior]
+    on_bound = np.isclose(values[:, None], np.ravel(bounds), rtol=1e-6, atol=0).any(axis=1)
+    return (sigma**2 < min(limits)) & ~on_bound
 
 
 def _patches(fit: xr.Dataset, found: Found) -> Section:
@@ -100,7 +123,7 @@ def _goodness(fit: xr.Dataset, found: Found, has_own_mask: bool) -> Section:
     text = f"Pixels are split by {whose}. "
     if is_degraded(fit):
         text = "χ² is the mean over the pixels that were fitted, and has no histogram."
-    elif multiscale.is_multiscale(fit):
+    elif method_of(fit).by_scale:
         text += (
             "In a multiscale fit, χ² is a local mean over many modes, against the noise and the "
             "foregrounds' fitted variance. It should lie near the degrees of freedom everywhere."
@@ -110,6 +133,8 @@ def _goodness(fit: xr.Dataset, found: Found, has_own_mask: bool) -> Section:
             "A right model follows the dashed curves, or lies somewhat to their right, since an "
             "index on its bound fits nothing."
         )
+        if most_copies(fit) > 1:
+            text += " Here it may lie to their left, since some channels are of a coarser nside."
     images = [
         *_maps("χ²", found["map", "chi2"], fit["chi2"]),
         pictures.map_picture("mask (1 keeps)", found["mask"], role="mask"),
@@ -129,13 +154,13 @@ def _channels(fit: xr.Dataset, found: Found) -> Section:
     names = [band.name for band in schema.bands_of(fit)]
     section: Section = {
         "title": "Residuals in each channel",
-        "table": residual_table(review, names),
+        "table": residual_table(review, schema.bands_of(fit)),
     }
     limits = "A fault below the sizes in the “unseen” columns could be there without showing."
     if review.residuals is None:
         return section | {"text": f"A multiscale fit has no residual in each pixel. {limits}"}
-    where = f" at |b| > {HIGH_LATITUDE:g}°" * review.is_high
-    if schema.nside_of(fit) > channel_review.RESIDUAL_NSIDE:
+    where = f" at |b| > {HIGH_LATITUDE:g}°" if review.is_high else ""
+    if schema.nside_of(fit) > RESIDUAL_NSIDE:
         where += ", in an even sample of the pixels"
     section["text"] = (
         f"Data minus model{where}, over what it should scatter by. Where all is well the mean is "
@@ -148,6 +173,28 @@ def _channels(fit: xr.Dataset, found: Found) -> Section:
     unit = f"in units of one pixel's noise, averaged to nside {nside_of_map(review.maps)}"
     section["images"], section["scale"] = pictures.small_pictures(maps, 1.0, unit)
     return section
+
+
+def _zero_levels(fit: xr.Dataset, found: Found) -> Section:
+    if (levels := found.get("zero_levels")) is None:
+        return {}
+    rows = []
+    for position, band in enumerate(schema.bands_of(fit)):
+        factor, unit = display_unit(band.unit)
+        own = {
+            name: array.values[position] * factor for name, array in levels.items() if array.ndim
+        }
+        monopole = with_error(own["monopole"], own.get("monopole_sigma", 0))
+        errors = own.get("dipole_sigma", np.zeros(3))
+        rows.append([band.name, monopole, *map(with_error, own["dipole"], errors), unit])
+    text = "These were subtracted before the fit."
+    if "monopole" not in fit:
+        text = "These are found from the maps, and were left in. --zero-levels fit subtracts them."
+    text += (
+        " The data cannot tell a zero level from a component's own, so they rest on a convention."
+    )
+    headings = "band", "monopole", "dipole x", "dipole y", "dipole z", "unit"
+    return {"title": "Zero levels", "text": text, "table": (headings, rows)}
 
 
 def _pdfs(found: Found, kind: str, title: str) -> list[Any]:
@@ -164,8 +211,9 @@ def _selects(fit: xr.Dataset) -> bool:
 def _truth(fit: xr.Dataset, found: Found) -> Section:
     text = "Shown are the components that the truth has too, at the same frequency. "
     text += "The distributions are over the pixels that the mask keeps."
-    text += " A pixel that was only partly fitted is left out." * is_degraded(fit)
-    if not multiscale.is_multiscale(fit):
+    if is_degraded(fit):
+        text += " A pixel that was only partly fitted is left out."
+    if not method_of(fit).by_scale:
         text += (
             " A bias does not average down as σ does, so it grows in units of σ at a coarser nside."
         )

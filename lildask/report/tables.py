@@ -36,6 +36,14 @@ def display_unit(unit: str) -> tuple[float, str]:
     return _DISPLAY.get(unit, (1, unit))
 
 
+def with_error(value: float, sigma: float) -> str:
+    """To two digits of the error, if there is one."""
+    if not 0 < sigma < np.inf:
+        return f"{value:.4g}"
+    places = max(1 - int(np.floor(np.log10(sigma))), 0)
+    return f"{value:z.{places}f} ± {sigma:.{places}f}"
+
+
 def describe_errors(pdf: xr.Dataset) -> str:
     """A computed PDF of normalized errors, in a line."""
     mean, width, tail = (float(pdf[name]) for name in ("mean", "width", "tail"))
@@ -52,7 +60,8 @@ def channel_table(dataset: xr.Dataset) -> Table:
         cells = [band.name, f"{band.frequency:.4g}", beam]
         if row := read.get(band.name):
             cells += [str(row[key]) for key in ("nside", "ordering", "column", "unit", "noise")]
-            cells[-2] += " (offsets removed)" * bool(row["offsets"])
+            if row["offsets"]:
+                cells[-2] += " (offsets removed)"
             cells.append(", ".join(row["files"]))
         rows.append(cells)
     headings = ("band", "GHz", "beam", "nside", "ordering", "column", "unit", "noise", "files")
@@ -112,6 +121,11 @@ def spectrum_csv(spectrum: xr.Dataset) -> str:
             columns |= {f"{name}_{part['spectrum'].item()}": part.values for part in array}
         else:
             columns[name] = array.values
+    if "transfer" in columns:
+        pixels = "divided out" if spectrum.attrs["pixel_window"] else "left in"
+        heading = f"transfer [beam: {spectrum.attrs['beam']}; pixel window: {pixels}]"
+        columns[heading] = columns.pop("transfer")
+    columns[f"unit [{spectrum['cl'].attrs['units']}]"] = np.ones(spectrum.sizes["ell"])
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(columns)

@@ -1,19 +1,22 @@
 """What a report concludes, in words."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from lildask import schema
 from lildask.analysis.channels.faults import KINDS, Finding
 from lildask.analysis.channels.review import Review
 from lildask.analysis.summary import judge_chi2
 from lildask.inputs.masks import HIGH_LATITUDE
+from lildask.physics.bands import Band
 from lildask.report.reductions import is_degraded
-from lildask.report.tables import Table, describe_errors
+from lildask.report.tables import Table, describe_errors, display_unit
 from lildask.resolution.degrade.datasets import unequal_beams_caveat
-from lildask.schema.multiscale import is_multiscale
 from lildask.schema.patches import shared_indices
+from lildask.settings import method_of
 
 _CHI2 = {
     "good": ("good", "χ² is as expected"),
@@ -36,7 +39,20 @@ _SHARING = (
     "foreground is left in the CMB, which σ does not count and χ² may hardly show. Smaller "
     "patches test that."
 )
+_ZERO_LEVELS = (
+    'They bias every component on large scales. Fit with --zero-levels fit, or zero_levels="fit" '
+    "in Python. The values are under Zero levels."
+)
+_LITTLE_KEPT = (
+    "The histograms and spectra below stand for that part alone. The default mask cuts at the "
+    "paper's limits on χ², brightness and σ, which suit Planck's noise at nside 2048. For other "
+    "data, make one with `lildask mask`, and give it as --mask."
+)
 _WIDE, _BIASED = 1.3, 0.5
+# Of the fitted sky.
+_LITTLE_SKY = 0.3
+# χ² over its degrees of freedom. Simulated skies with no zero levels give 0.4 to 1.2.
+_LEVELS_SEEN = 3
 
 
 class Verdict(NamedTuple):
@@ -46,7 +62,7 @@ class Verdict(NamedTuple):
 
 
 def verdicts(fit: xr.Dataset, found: dict[Any, Any]) -> list[Verdict]:
-    """On χ², the channels, the truth, patches and beams, from a `digest`."""
+    """On χ², the channels, the truth, patches and beams, from `reductions.reduce_fit`."""
     regions = {f"At |b| > {HIGH_LATITUDE:g}°": found["high"], "Nearer the plane": found["low"]}
     said = []
     for where, summary in regions.items():
@@ -56,7 +72,14 @@ def verdicts(fit: xr.Dataset, found: dict[Any, Any]) -> list[Verdict]:
     if not said:
         why = "Too few channels have both a value and a positive variance, or the mask keeps none."
         return [Verdict("bad", "No pixel was fitted.", why)]
-    said = [_degraded(fit)] if is_degraded(fit) else said + channel_verdicts(found.get("channels"))
+    if is_degraded(fit):
+        said = [_degraded(fit)]
+    else:
+        said += channel_verdicts(found.get("channels"), schema.bands_of(fit))
+    if (levels := found.get("zero_levels")) is not None and has_zero_levels(levels):
+        said.append(Verdict("bad", "The channels' zero levels were taken for sky.", _ZERO_LEVELS))
+    if (kept := found["mask"].mean()) < _LITTLE_SKY * fitted_share(found):
+        said.append(Verdict("note", f"The mask keeps only {kept:.0%} of the sky.", _LITTLE_KEPT))
     if ("truth", "cmb") in found and found["truth", "cmb"][0]["count"]:
         said.append(_against_truth(found["truth", "cmb"][0], found["mask"].mean()))
     if shared_indices(fit):
@@ -64,6 +87,15 @@ def verdicts(fit: xr.Dataset, found: dict[Any, Any]) -> list[Verdict]:
     if caveat := unequal_beams_caveat(fit):
         said.append(Verdict("note", "The channels' beams differ.", caveat))
     return said
+
+
+def fitted_share(found: dict[Any, Any]) -> float:
+    fitted, pixels = (int(found["high"][key] + found["low"][key]) for key in ("fitted", "pixels"))
+    return fitted / pixels
+
+
+def has_zero_levels(levels: xr.Dataset) -> bool:
+    return "chi2" in levels and bool(levels["chi2"] > _LEVELS_SEEN * levels["dof"])
 
 
 def _against_truth(pdf: xr.Dataset, kept: float) -> Verdict:
@@ -83,12 +115,12 @@ def _degraded(fit: xr.Dataset) -> Verdict:
         "χ² is a mean over the pixels that were fitted, and a flag is set if any of them has it. "
         "To test the model and the channels, make the report of the fit as it was made."
     )
-    if not is_multiscale(fit):
+    if not method_of(fit).by_scale:
         text += " σ counts only the noise, which falls as pixels are averaged; a bias does not."
     return Verdict("note", f"This fit was degraded from nside {fit.attrs['degraded_from']}.", text)
 
 
-def channel_verdicts(review: Review | None) -> list[Verdict]:
+def channel_verdicts(review: Review | None, bands: Sequence[Band]) -> list[Verdict]:
     if review is None or not review.is_fitted:
         why = "That needs" if review is None else "The maps at hand do not give back its χ². Give"
         how = "the maps that were fitted: --maps on the command line, or maps= in Python."
@@ -96,7 +128,7 @@ def channel_verdicts(review: Review | None) -> list[Verdict]:
     if not review.findings:
         why = "There are too few pixels with every channel, or no channel to spare."
         return [Verdict("note", "The channels cannot tell if one of them is wrong.", why)]
-    if seen := [_fault(finding) for finding in review.findings if finding.is_seen]:
+    if seen := [_fault(finding, bands) for finding in review.findings if finding.is_seen]:
         return seen
     text = (
         "The channels cannot tell of a fault in noise, offset or gain that is smaller than the "
@@ -108,22 +140,27 @@ def channel_verdicts(review: Review | None) -> list[Verdict]:
     return [Verdict("good", "No channel stands out.", text)]
 
 
-def _fault(finding: Finding) -> Verdict:
-    kind, suspects = finding.kind, finding.suspects
+def _fault(finding: Finding, bands: Sequence[Band]) -> Verdict:
+    kind = finding.kind
+    suspects = {
+        band.name: _size(kind, finding.suspects[band.name], band)
+        for band in bands
+        if band.name in finding.suspects
+    }
     if not suspects:
         headline = f"{_NO_SINGLE[kind]}, and the channels cannot tell why."
         return Verdict("bad", headline, "No one channel explains it: several do, or the model.")
     if len(suspects) == 1:
         ((name, size),) = suspects.items()
-        text = f"It has {_size(kind, size)}. {_WHATEVER_ELSE[kind]}"
+        text = f"It has {size}. {_WHATEVER_ELSE[kind]}"
         return Verdict("bad", f"The {kind} of channel {name} looks wrong.", text)
-    choices = ", or ".join(f"{name} has {_size(kind, size)}" for name, size in suspects.items())
+    choices = ", or ".join(f"{name} has {size}" for name, size in suspects.items())
     headline = f"One channel's {kind} looks wrong, but the channels cannot tell which."
     return Verdict("bad", headline, f"Either {choices}.")
 
 
-def _size(kind: str, size: float) -> str:
-    amount, side = _amount(kind, abs(size)), int(size > 0)
+def _size(kind: str, size: float, band: Band) -> str:
+    amount, side = _amount(kind, abs(size), band), int(size > 0)
     return {
         "noise": f"about {amount} {('less', 'more')[side]} noise than is stated, in quadrature",
         "offset": f"a zero level about {amount} too {('low', 'high')[side]}",
@@ -131,16 +168,19 @@ def _size(kind: str, size: float) -> str:
     }[kind]
 
 
-def _amount(kind: str, size: float) -> str:
+def _amount(kind: str, size: float | None, band: Band) -> str:
+    if size is None:
+        return "–"
     if not np.isfinite(size):
         return "any"
-    rounded = float(f"{size * (100 if kind == 'gain' else 1e6):.2g}")
-    return f"{rounded:g}%" if kind == "gain" else f"{rounded:,g} µK"
+    factor, unit = (100, "%") if kind == "gain" else display_unit(band.unit)
+    rounded = float(f"{size * factor:.2g}")
+    return f"{rounded:g}%" if kind == "gain" else f"{rounded:,g} {unit.removesuffix('_CMB')}"
 
 
-def residual_table(review: Review, names: list[str]) -> Table:
+def residual_table(review: Review, bands: Sequence[Band]) -> Table:
     """Each channel's residual, and how large a fault that was not seen may be."""
-    columns: dict[str, list[str]] = {"band": names}
+    columns: dict[str, list[str]] = {"band": [band.name for band in bands]}
     if review.residuals is not None:
         shown = {
             "mean": ("mean", "z.2f"),
@@ -153,5 +193,5 @@ def residual_table(review: Review, names: list[str]) -> Table:
     for kind, finding in zip(KINDS, review.findings, strict=False):
         if not finding.is_seen:
             heading = f"unseen {kind}"
-            columns[heading] = [_amount(kind, limit) for limit in finding.limits.values()]
+            columns[heading] = [_amount(kind, finding.limits.get(b.name), b) for b in bands]
     return list(columns), list(zip(*columns.values(), strict=True))

@@ -11,7 +11,7 @@ import xarray as xr
 from lildask._version import __version__
 from lildask.errors import LildaskError, LildaskWarning
 from lildask.flags import Flag
-from lildask.physics.bands import Band
+from lildask.physics.bands import MIXED_UNITS, Band
 from lildask.physics.model import Model
 from lildask.physics.model_spec import model_to_dict
 from lildask.physics.presets import resolve_model
@@ -34,6 +34,8 @@ FRAMES = ("galactic", "ecliptic", "equatorial", "unknown")
 #: Attributes of the maps that say where a fit came from.
 _PROVENANCE = ("inputs", "channels", "run_file", "simulation", "rebeam")
 _IDENTITY = ("model", "bands", "settings", "nside", "lildask_version")
+#: The units of variables along ``channel``, if a channel is in the far infrared.
+_MIXED = {"K_CMB": MIXED_UNITS, "K_CMB^2": f"({MIXED_UNITS})^2"}
 _DGGS_CONVENTION = {"uuid": "7b255807-140c-42ca-97f6-7a1cfecdbc38", "name": "dggs"}
 
 
@@ -50,6 +52,8 @@ class Variable:
     long_name: str
     role: str = "value"
     dtype: str = "float32"
+    #: GHz, of an amplitude.
+    reference: float | None = None
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -58,6 +62,8 @@ class Variable:
             "long_name": self.long_name,
             "role": self.role,
         }
+        if self.reference:
+            attrs["reference_ghz"] = float(self.reference)
         if self.role == "flags":
             attrs["flag_masks"] = [flag.value for flag in Flag]
             attrs["flag_meanings"] = " ".join(str(flag.name).lower() for flag in Flag)
@@ -115,7 +121,7 @@ def fit_variables(model: Model, *, select: bool, splits: bool = False) -> dict[s
         name, unit = component.name, component.law.unit
         reference = getattr(component.law, "reference", None)
         label = f"{name} amplitude" + (f" at {reference:g} GHz" if reference else "")
-        fitted = {name: Variable(_MAP, unit, label)} | {
+        fitted = {name: Variable(_MAP, unit, label, reference=reference)} | {
             f"{name}_{p.name}": Variable(("pix",), p.unit, f"{name} {p.name}")
             for p in component.varying
         }
@@ -229,8 +235,25 @@ def with_bands(dataset: xr.Dataset, bands: Sequence[Band]) -> xr.Dataset:
     names = [band.name for band in bands]
     if len(set(names)) < len(names):
         raise LildaskError(f"Each channel needs a name of its own, but they are {names}.")
-    labelled = dataset.assign_coords(channel=labels("channel", names, "band"))
-    return labelled.assign_attrs(bands=[band.to_dict() for band in bands])
+    frequencies = [band.frequency for band in bands]
+    beams = [np.nan if band.fwhm is None else band.fwhm for band in bands]
+    coords = {
+        "channel": labels("channel", names, "band"),
+        "frequency": xr.Variable(
+            "channel", frequencies, {"units": "GHz", "long_name": "frequency"}
+        ),
+        "fwhm": xr.Variable(
+            "channel", np.array(beams, dtype=float), {"units": "arcmin", "long_name": "beam width"}
+        ),
+    }
+    labelled = dataset.copy()
+    if any(band.unit != "K_CMB" for band in bands):
+        units = [band.unit for band in bands]
+        coords["channel_unit"] = labels("channel", units, "unit of the channel")
+        for array in labelled.values():
+            if "channel" in array.dims and array.attrs.get("units") in _MIXED:
+                array.attrs["units"] = _MIXED[array.attrs["units"]]
+    return labelled.assign_coords(coords).assign_attrs(bands=[band.to_dict() for band in bands])
 
 
 def bands_of(dataset: xr.Dataset) -> tuple[Band, ...]:
@@ -342,7 +365,7 @@ def _check_variables(maps: xr.Dataset, pixels: Sequence[Any]) -> None:
         dims += pixels
         if set(array.dims) != set(dims):
             raise LildaskError(f"`{name}` must have dimensions {dims}, not {list(array.dims)}.")
-        if array.attrs.get("units", row.units) != row.units:
+        if array.attrs.get("units", row.units) not in (row.units, _MIXED.get(row.units)):
             raise LildaskError(
                 f"`{name}` must be in {row.units}, not {array.attrs['units']}. "
                 "lildask.from_arrays converts units."

@@ -1,6 +1,7 @@
 """Maps in, a lazy fit out."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,11 +15,14 @@ from lildask.compute.unpack import unpack
 from lildask.errors import LildaskError
 from lildask.physics.bands import Band
 from lildask.physics.model import Model
+from lildask.physics.presets import choose_model
 from lildask.resolution.rebeam import rebeam
 from lildask.schema import patches
 from lildask.schema.noise import with_noise_of
+from lildask.separation.patches import kept_pixels
 from lildask.separation.per_pixel import BlockFitter, prepare, prepare_block
 from lildask.separation.spanning import fit_in_rounds
+from lildask.separation.zero_levels import subtract_levels
 from lildask.settings import METHODS, OPTIONS, FitSettings, PresetName, takes
 
 
@@ -48,13 +52,15 @@ def fit(maps: xr.Dataset, **options: Any) -> xr.Dataset:
     """
     schema.validate_maps(maps)
     settings = FitSettings.of(maps, **options)
-    separate = _fit_needlets if METHODS[settings.method].by_scale else _fit_pixels
-    return patches.with_kept_maps(separate(maps, settings))
+    by_scale = METHODS[settings.method].by_scale
+    if settings.fwhm is not None and not by_scale:  # a run file's, opened for a multiscale fit
+        maps = rebeam(maps, fwhm=settings.fwhm)
+    maps, settings, levels = _less_zero_levels(maps, settings)
+    separate = _fit_needlets if by_scale else _fit_pixels
+    return patches.with_kept_maps(separate(maps, settings).assign(levels))
 
 
 def _fit_pixels(maps: xr.Dataset, settings: FitSettings) -> xr.Dataset:
-    if settings.fwhm is not None:  # a run file's, which was opened for the multiscale fit
-        maps = rebeam(maps, fwhm=settings.fwhm)
     fitter, inputs, attrs = prepare(maps, settings)
     if fitter.local_patch(attrs["nside"]):
         fitted = da.map_blocks(
@@ -81,6 +87,18 @@ def _fit_needlets(maps: xr.Dataset, settings: FitSettings) -> xr.Dataset:
     from lildask.separation.multiscale import fit_multiscale
 
     return fit_multiscale(maps, settings)
+
+
+def _less_zero_levels(
+    maps: xr.Dataset, settings: FitSettings
+) -> tuple[xr.Dataset, FitSettings, dict[str, xr.Variable]]:
+    """The maps to fit, the settings as they are recorded, and the variables for the levels."""
+    if settings.zero_levels is None:
+        return maps, settings, {}
+    keep = None if settings.mask is None else kept_pixels(settings.mask, maps)
+    found = subtract_levels(maps, settings.zero_levels, choose_model(settings.model), keep)
+    record: Any = found.record
+    return found.maps, replace(settings, zero_levels=record), found.variables
 
 
 def fit_block(

@@ -1,5 +1,6 @@
 import base64
 import io
+import re
 from html.parser import HTMLParser
 
 import dask
@@ -11,7 +12,9 @@ from PIL import Image
 import lildask
 from benchmarks.bad_channels import spoiled
 from lildask import schema
-from lildask.report.reductions import digest
+from lildask.physics.model import faint_parameters
+from lildask.report.reductions import reduce_fit
+from lildask.report.sections import _is_held
 from lildask.report.verdicts import verdicts
 
 
@@ -28,6 +31,10 @@ class Page(HTMLParser):
 
     def handle_data(self, data):
         self.text += data
+
+
+def at_once(lazy):
+    return dask.compute(*lazy)
 
 
 def test_the_page_stands_alone_and_shows_all_that_the_fit_has():
@@ -126,8 +133,7 @@ def test_unequal_beams_are_pointed_out_unless_the_fit_is_multiscale():
 
 def test_a_fit_that_is_finer_than_the_pictures_gets_the_same_mask_and_figures(fitted, sky):
     whole, coarse = (
-        digest(fitted, sky, None, None, drawn_nside=nside, compute=lambda lazy: dask.compute(*lazy))
-        for nside in (16, 8)
+        reduce_fit(fitted, sky, None, None, drawn_nside=nside, compute=at_once) for nside in (16, 8)
     )
     expected = hp.ud_grade(fitted["cmb"].values, 8, order_in="NEST")
     np.testing.assert_allclose(coarse["map", "cmb"], expected, atol=1e-10)
@@ -145,7 +151,7 @@ def test_a_degraded_fit_is_shown_but_not_judged_by_its_mean_chi2(sky):
     assert not any(words in page.text for words in ("χ² is too", "as expected", "stands out"))
     assert not any("histogram" in label for label in page.images)
     everywhere = np.ones(768)
-    found = digest(coarse, sky, None, everywhere, drawn_nside=8, compute=lambda x: dask.compute(*x))
+    found = reduce_fit(coarse, sky, None, everywhere, drawn_nside=8, compute=at_once)
     errors = (coarse["cmb"] - sky["true_cmb"].values.reshape(-1, 4).mean(1)) / coarse["cmb_sigma"]
     assert found["truth", "cmb"][0]["count"] == 512
     assert found["truth", "cmb"][0]["width"] == pytest.approx(errors.values[:512].std(), rel=1e-4)
@@ -156,14 +162,60 @@ def test_an_amplitude_at_another_frequency_is_not_set_against_the_truth(sky):
         "dust", "modified_blackbody", reference="150 GHz", beta=1.6, temperature="19 K"
     )
     fit = lildask.fit(sky, model=lildask.Model([lildask.component("cmb", "cmb"), dust])).compute()
-    found = digest(fit, sky, None, None, drawn_nside=16, compute=lambda lazy: dask.compute(*lazy))
+    found = reduce_fit(fit, sky, None, None, drawn_nside=16, compute=at_once)
     assert {key[1] for key in found if key[0] in ("truth", "residual")} == {"cmb"}
 
 
 def test_an_error_that_chi2_cannot_see_is_found_against_the_truth(fitted, sky):
     truth = sky.drop_vars(["true_dust", "true_lowfreq", "true_co"])
     truth["true_cmb"] = sky["true_cmb"] + 5e-5
-    found = digest(fitted, truth, None, None, drawn_nside=16, compute=lambda x: dask.compute(*x))
+    found = reduce_fit(fitted, truth, None, None, drawn_nside=16, compute=at_once)
     high, *_, last = verdicts(fitted, found)
     assert (high.kind, last.kind) == ("good", "bad")
     assert "further from the truth" in last.headline
+
+
+def alarms(page):
+    return re.findall(r'<p class="verdict bad"><strong>(.*?)</strong>', page)
+
+
+def said(fit, maps):
+    found = reduce_fit(fit, None, maps, None, drawn_nside=32, compute=at_once)
+    return found, [verdict.headline for verdict in verdicts(fit, found) if verdict.kind == "bad"]
+
+
+def test_channels_of_a_coarser_nside_raise_no_alarm_and_hide_none():
+    maps = lildask.simulate(32, coarse_lfi=True).compute()
+    assert not said(lildask.fit(maps).compute(), maps)[1]
+    for factor, words in ((1 / 9, "too high"), (9, "too low")):
+        wrong = maps.assign(variance=maps["variance"] * factor)
+        assert words in said(lildask.fit(wrong).compute(), wrong)[1][0]
+
+
+def test_zero_levels_are_named_with_their_cure_until_they_are_fitted():
+    maps = lildask.simulate(32, seed=2, monopole=True, dipole=True).compute()
+    left_in, fitted = (lildask.fit(maps, zero_levels=own).compute() for own in (None, "fit"))
+    found, headlines = said(left_in, maps)
+    assert "The channels' zero levels were taken for sky." in headlines
+    np.testing.assert_allclose(found["zero_levels"]["monopole"], fitted["monopole"], rtol=1e-3)
+    page = lildask.report_html(fitted, maps=maps)
+    assert not alarms(page) and "were not checked" not in page
+    assert "These were subtracted before the fit." in page
+
+
+def test_an_index_is_drawn_only_where_the_data_hold_it():
+    sky = lildask.simulate(32, exact=True).compute()
+    fit = lildask.fit(sky).compute()
+    dust = schema.model_of(fit)["dust"]
+    forms = dust.parameters[0], faint_parameters(dust)[0]
+    held = _is_held(fit["dust_beta"].values, fit["dust_beta_sigma"].values, *forms)
+    error = (fit["dust_beta"] - sky["true_dust_beta"]).values
+    assert 0.05 < held.mean() < 0.7
+    assert np.nanstd(error[held]) < 0.15 < 0.3 < np.nanstd(error[~held])
+
+
+def test_a_mask_that_keeps_little_sky_is_pointed_out(sky, fitted):
+    found = reduce_fit(fitted, None, None, None, drawn_nside=16, compute=at_once)
+    assert not any("keeps only" in verdict.headline for verdict in verdicts(fitted, found))
+    found["mask"] = np.arange(3072) < 300
+    assert "The mask keeps only 10% of the sky." in [own[1] for own in verdicts(fitted, found)]

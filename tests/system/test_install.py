@@ -50,7 +50,7 @@ def test_the_demo_runs_from_a_wheel_and_compiles_only_once(tmp_path):
 def test_the_demo_runs_from_a_git_url_with_nowhere_to_keep_a_cache(tmp_path):
     environment = install(f"git+{ROOT.as_uri()}", tmp_path / "site")
     # Files where folders should be: even root cannot write a cache there.
-    folder = tmp_path / "site" / "lildask" / "solver" / "compiled" / "__pycache__"
+    folder = tmp_path / "site" / "lildask" / "__pycache__"
     shutil.rmtree(folder, ignore_errors=True)
     folder.touch()
     environment |= {

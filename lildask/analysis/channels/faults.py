@@ -3,11 +3,12 @@
 The fit's own residuals cannot say: its bounds give them a mean, and it spreads one channel's error
 over the others. So this works on the data's first two moments. It takes out every combination of
 channels that the model's components could fill, and asks whether the rest is noise. A channel is
-a suspect if leaving it out makes it so. docs/analysis.md gives the method and its reach.
+a suspect if leaving it out makes it so. docs/methods/judging.md gives the method and its reach.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,20 +29,22 @@ NOISE_ALARM, NOISE_CLEAR = 1.5, 1.1
 # The chances that noise alone raises the alarm, and that it clears the guilty channel.
 _FALSE_ALARM, _FALSE_CLEARING = 1e-5, 1e-3
 _CELLS, _LEAST_PIXELS = 3072, 200
+# A channel's limit takes dozens of tests, each of which costs the cube of the channels.
+_MOST_LIMITS = 16
 # A fault at the very threshold is seen only half the time.
 _MARGIN = 1.2
 # Sizes of fault that are tried, in units of the channel's noise, or as a share for a gain.
-_LADDERS = {"gain": np.geomspace(1e-3, 0.5, 32)}
-_LADDERS |= dict.fromkeys(("noise", "offset"), np.geomspace(1e-3, 1e4, 128))
+_IN_NOISE = np.geomspace(1e-3, 1e4, 128)
+_LADDERS = {"noise": _IN_NOISE, "offset": _IN_NOISE, "gain": np.geomspace(1e-3, 0.5, 32)}
 
 
 class Finding(NamedTuple):
-    """What the channels say of one kind of fault. Sizes are in K_CMB, or a share for a gain."""
+    """What the channels say of one kind of fault. A size is in the channel's unit, or a share."""
 
     kind: str
     is_seen: bool
     suspects: dict[str, float]  # each channel that could explain it alone, and by what size
-    limits: dict[str, float]  # the least size that would be seen, or inf
+    limits: dict[str, float]  # the least size that would be seen, or inf; of some, if many
 
 
 def find_faults(
@@ -71,7 +74,7 @@ def find_faults(
 class _Sky:
     """Moments of the data, and what the model allows, in units of each channel's noise."""
 
-    noise: Floats  # (channel,), in K_CMB
+    noise: Floats  # (channel,), in each channel's unit
     spectra: Floats  # (channel, component)
     spreads: Floats  # (component, channel, channel): the variance of its spectrum
     cmb: int | None
@@ -93,7 +96,7 @@ class _Sky:
 
     def parts(self) -> tuple[Any, Any]:
         """Rows that give the components' amplitudes, and rows that no component reaches."""
-        return np.linalg.pinv(self.spectra), linalg.null_space(self.spectra.T).T
+        return _parts(self.spectra.tobytes(), len(self.spectra))
 
     def second(self, covariance: Floats) -> Floats:
         """The moments about zero."""
@@ -102,6 +105,12 @@ class _Sky:
     def leeway(self, squares: Floats) -> Floats:
         """The covariance that foregrounds of these mean square amplitudes may leave."""
         return np.tensordot(np.maximum(squares, 0), self.spreads, 1)
+
+
+@lru_cache(maxsize=1)  # the same for every size of fault that is tried
+def _parts(values: bytes, channels: int) -> tuple[Any, Any]:
+    spectra = np.frombuffer(values).reshape(channels, -1)
+    return np.linalg.pinv(spectra), linalg.null_space(spectra.T).T
 
 
 class _Strain(NamedTuple):
@@ -114,7 +123,8 @@ class _Strain(NamedTuple):
 def _judge(kind: str, sky: _Sky, names: Sequence[str]) -> Finding:
     test, scale = _TESTS[kind], np.ones(len(names)) if kind == "gain" else sky.noise
     strain = test(sky)
-    limits = {name: _least_seen(kind, sky, c) * scale[c] for c, name in enumerate(names)}
+    tried = np.unique(np.linspace(0, len(names) - 1, _MOST_LIMITS).round().astype(int)).tolist()
+    limits = {names[c]: _least_seen(kind, sky, c) * scale[c] for c in tried}
     if strain.value <= strain.alarm:
         return Finding(kind, False, {}, limits)
     rests = {c: test(sky.without(c)) for c in range(len(names))}

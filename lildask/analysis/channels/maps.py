@@ -19,7 +19,7 @@ _LEAST_FREEDOM = 1e-3
 
 
 def channel_maps(fit: xr.Dataset, maps: xr.Dataset) -> xr.Dataset:
-    """The summed ``foreground``, and the ``residual`` of data minus model, in K_CMB, lazily.
+    """The summed ``foreground``, and the ``residual`` of data minus model, in the maps' unit, lazy.
 
     `maps` are those that were fitted. The faint rules apply as they did in the fit, so the
     residuals give back ``chi2``.
@@ -33,7 +33,7 @@ def channel_maps(fit: xr.Dataset, maps: xr.Dataset) -> xr.Dataset:
         for (name, meaning), array in zip(meanings.items(), both, strict=True)
     }
     attrs = schema.derived_attrs("residual", schema.nside_of(fit), fit, maps)
-    return xr.Dataset(variables, coords=signal.coords, attrs=attrs | {"bands": fit.attrs["bands"]})
+    return schema.with_bands(xr.Dataset(variables, signal.coords, attrs), schema.bands_of(fit))
 
 
 def channel_residuals(

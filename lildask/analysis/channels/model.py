@@ -20,9 +20,11 @@ from lildask._typing import Floats
 from lildask.analysis.errors import require_full_resolution
 from lildask.errors import LildaskError
 from lildask.physics.laws import Blackbody
-from lildask.schema import multiscale, patches
+from lildask.schema import patches
 from lildask.schema.noise import histories_of
 from lildask.separation.rebuilding import problem_of, regimes_of
+from lildask.separation.zero_levels import as_fitted
+from lildask.settings import method_of
 from lildask.solver.observations import Chunk, whiten
 from lildask.solver.problem import Problem
 from lildask.solver.reference.linear_model import along_indices, evaluate_curves, expand
@@ -188,7 +190,7 @@ class ChannelModel:
     freedom: Freedom
 
     def terms(self, pixels: Pixels) -> Floats:
-        """Each component in K_CMB, shaped (component, stokes, channel, pixel)."""
+        """Each component in the channels' units, shaped (component, stokes, channel, pixel)."""
         terms = np.empty((len(self.is_cmb), *self._shape(pixels)))
         for tables, members, amplitudes, indices in self._batches(pixels):
             terms[..., members] = _terms(tables, amplitudes, indices)
@@ -263,7 +265,7 @@ def _terms(tables: Tables, amplitudes: Floats, indices: Floats) -> Floats:
 
 
 def fitted_channels(fit: xr.Dataset, maps: xr.Dataset) -> xr.Dataset:
-    """The signal and noise of the channels that `fit` used, if `maps` can be what it fitted."""
+    """The signal and noise of the channels as `fit` saw them, if `maps` can be what it fitted."""
     schema.validate_maps(maps)
     names = [band.name for band in schema.bands_of(fit)]
     same_stokes = ("stokes" in maps.dims) == ("stokes" in fit.dims)
@@ -271,6 +273,7 @@ def fitted_channels(fit: xr.Dataset, maps: xr.Dataset) -> xr.Dataset:
     if not (same_stokes and same_pixels and set(names) <= set(maps["channel"].values)):
         raise LildaskError("These are not the maps that were fitted: their pixels or bands differ.")
     data = maps[[name for name in ("signal", "variance", "qu_covariance") if name in maps]]
+    data = as_fitted(fit, data)
     if names != list(maps["channel"].values):
         data = data.sel(channel=names)
     return schema.chunk_by_patch(data.transpose(..., "channel", "pix"))
@@ -280,7 +283,7 @@ def channel_model(fit: xr.Dataset, maps: xr.Dataset) -> tuple[ChannelModel, Pixe
     """The model of `fit`, its lazy pixels in like chunks, and the signal with its labels."""
     schema.require_kind(fit, "fit", ("chi2",))
     require_full_resolution(fit, "The model in each channel")
-    if multiscale.is_multiscale(fit):
+    if method_of(fit).by_scale:
         raise LildaskError(
             "A multiscale fit has no model of each channel's pixels: its amplitudes are at one "
             "beam, and it keeps no indices. Fit these maps with the default method for that."
@@ -295,7 +298,7 @@ def channel_model(fit: xr.Dataset, maps: xr.Dataset) -> tuple[ChannelModel, Pixe
         covariance = data["qu_covariance"].data if "qu_covariance" in data else 0 * signal.data[0]
     values = tuple(fit[name].transpose(..., "pix").chunk(pix=chunk).data for name in wanted)
     problem = problem_of(fit)
-    regimes = regimes_of(fit, maps, problem).rechunk(chunk)
+    regimes = regimes_of(fit, data, problem).rechunk(chunk)
     is_cmb = np.array([isinstance(c.law, Blackbody) for c in components])
     sharing = np.array([_pixels_sharing(fit, index) for index in indices], dtype=float)
     selects = bool(fit.attrs["settings"]["select"])

@@ -9,14 +9,15 @@ from lildask import schema
 from lildask.analysis.channels.faults import Finding, find_faults
 from lildask.analysis.channels.maps import describe_residuals
 from lildask.analysis.channels.model import Pixels, channel_model, fitted_channels
-from lildask.analysis.thumbnails import all_sampled, mean_of_children
+from lildask.analysis.thumbnails import all_sampled
 from lildask.errors import LildaskError
 from lildask.inputs.masks import HIGH_LATITUDE, beyond_latitude
 from lildask.physics.cmb import cmb_spectra
 from lildask.resolution.degrade.datasets import coarsened
 from lildask.resolution.responses import beam_windows, observed_nsides
-from lildask.schema import multiscale
 from lildask.schema.noise import histories_of
+from lildask.settings import method_of
+from lildask.sphere.nested import child_means
 
 #: Faults are sought in one pixel of each of this grid's. More would add little: beyond it the
 #: foregrounds, not the noise, limit most tests.
@@ -43,7 +44,7 @@ def sample(fit: xr.Dataset, maps: xr.Dataset, weights: Any) -> dict[str, Any]:
         "data": _at(SAMPLE_NSIDE, [data["signal"].data, data["variance"].data]),
         "keep": _at(min(schema.nside_of(data), SAMPLE_NSIDE), statistics),
     }
-    if not multiscale.is_multiscale(fit):
+    if not method_of(fit).by_scale:
         pixels = channel_model(fit, maps)[1].flat
         arrays = _at(RESIDUAL_NSIDE, [*pixels, beyond_latitude(fit, HIGH_LATITUDE), *statistics])
         found |= {"pixels": arrays[: len(pixels)], "counted": arrays[len(pixels) :]}
@@ -74,7 +75,7 @@ def review(fit: xr.Dataset, maps: xr.Dataset, found: dict[str, Any]) -> Review:
     keep = _kept(chi2, *weights)
     is_high = bool((keep & (high > 0)).any())
     tally = model.tally(residuals[..., keep & (high > 0) if is_high else keep])
-    means = mean_of_children(min(AVERAGED, chi2.size // 12), residuals[0] - residuals[1])
+    means = child_means(residuals[0] - residuals[1], min(AVERAGED, chi2.size // 12))
     return Review(True, findings, describe_residuals(tally, data["channel"]), means, is_high)
 
 
@@ -99,6 +100,7 @@ def _blurred_cmb(maps: xr.Dataset) -> Any:
         windows = beam_windows(maps, lmax)
     except LildaskError:
         return None
+    windows = windows * np.array([[band.per_cmb] for band in schema.bands_of(maps)])
     spectra = cmb_spectra(lmax)
     power = (spectra[1] + spectra[2]) / 2 if "stokes" in maps.dims else spectra[0]
     return (windows * power * (2 * np.arange(lmax + 1) + 1) / (4 * np.pi)) @ windows.T
