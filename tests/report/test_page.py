@@ -211,7 +211,8 @@ def test_an_index_is_drawn_only_where_the_data_hold_it():
     held = _is_held(fit["dust_beta"].values, fit["dust_beta_sigma"].values, *forms)
     error = (fit["dust_beta"] - sky["true_dust_beta"]).values
     assert 0.05 < held.mean() < 0.7
-    assert np.nanstd(error[held]) < 0.15 < 0.3 < np.nanstd(error[~held])
+    # The faint bounds are 1 apart.
+    assert np.nanstd(error[held]) < 12**-0.5 < np.nanstd(error[~held])
 
 
 def test_a_mask_that_keeps_little_sky_is_pointed_out(sky, fitted):
