@@ -1,7 +1,7 @@
 """The command that writes a power spectrum."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import typer
 
@@ -107,7 +107,7 @@ def spectrum(
         table = read_window(beam, beam_extension, polarized=polarized, setting="--beam-extension")
     options: dict[str, Any] = {
         "component": component,
-        "mask": lildask.apodize(weights, apodize, shape=taper) if apodize else weights,
+        "mask": lildask.apodize(weights, apodize, shape=cast(Any, taper)) if apodize else weights,
         "beam": fwhm if table is None else table,
         "pixel_window": pixel_window,
         "lmax": lmax,
