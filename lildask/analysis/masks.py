@@ -11,11 +11,13 @@ import xarray as xr
 from lildask import schema
 from lildask._typing import Angle, Array
 from lildask.compute import blocks, workers
-from lildask.errors import LildaskError, LildaskWarning, unknown
+from lildask.errors import LildaskError, LildaskWarning, unknown, warn_from_task
+from lildask.flags import Flag
 from lildask.inputs.masks import mask_weights
 from lildask.inputs.single_maps import MapLike, as_map
 from lildask.physics.constants import mjy_per_rj, rj_per_cmb
 from lildask.physics.units import parse_brightness, parse_width
+from lildask.separation.sources.catalogues import Catalogue, discs_of
 from lildask.sphere import masks
 from lildask.sphere.beams import gaussian_window
 from lildask.sphere.masks import SHAPES, taper
@@ -26,6 +28,8 @@ PAPER_THRESHOLDS = {"dust": "2 MJy/sr", "lowfreq": "600 uK_RJ", "cmb_sigma": "75
 # A beam that is above this at the largest ℓ is no wider than a pixel, and would only ring.
 _UNRESOLVED = 0.1
 _PAPER_CHI2 = 10.0
+# The default limits keep about 70% of Planck's sky.
+_LITTLE = 0.3
 # Pixels. A narrower taper has all but ended at the first pixel that is kept.
 _LEAST_TAPER = 1.5
 
@@ -38,8 +42,12 @@ def make_mask(
     fwhm: Angle = "30 arcmin",
     sky_fraction: float | None = None,
     smooth_chi2: bool = False,
+    sources: Catalogue | None = None,
+    source_radius: Angle | None = None,
 ) -> xr.Dataset:
     """A lazy ``mask`` that is 1 on clean sky, and 0 elsewhere and where nothing was fitted.
+
+    Pixels that the fit flags as spoilt by a source are 0 too, unless the fit was degraded.
 
     Parameters
     ----------
@@ -57,6 +65,17 @@ def make_mask(
     smooth_chi2
         Smooth χ² too. Noise alone takes about 1% of single pixels past 10, and a mask that is
         full of such holes cannot be apodised.
+    sources
+        Cut a disc around each of these: the result of `find_sources`, or a CSV or FITS table with
+        the columns glon and glat, ra and dec, or lon and lat in the fit's frame, in degrees.
+    source_radius
+        The discs' radius. The default is the catalogue's column ``radius``, in arcminutes, or else
+        the FWHM of the fit's widest channel.
+
+    Warns
+    -----
+    LildaskWarning
+        When it is computed, if the default limits keep under 30% of the sky that was fitted.
     """
     schema.require_kind(fit, "fit", ("chi2",))
     fit, nside = schema.chunk_by_patch(fit), schema.nside_of(fit)
@@ -81,15 +100,23 @@ def make_mask(
     statistics = [fit[name].data for name in ("chi2", "dof") if name in fit]
     rough = partial(_passes_chi2, None if smooth_chi2 else chi2)
     keep = blocks.per_chunk("limit-chi-squared", rough, *statistics, dtype=bool)
+    keep, read = _without_sources(fit, keep, sources, source_radius)
     if smooth_chi2:
         share = blocks.per_chunk("scale-chi-squared", partial(_chi2_share, chi2), *statistics)
         keep = _within_limits([share], [1.0], keep, width, None)
     if limits:
         values = [fit[name].data for name in limits]
         keep = _within_limits(values, list(limits.values()), keep, width, sky_fraction)
-    settings = {"thresholds": limits, "chi2": chi2, "fwhm": fwhm, "sky_fraction": sky_fraction}
-    attrs = schema.derived_attrs("mask", nside, fit) | {
-        "mask_settings": settings | {"smooth_chi2": smooth_chi2}
+    if not thresholds and sky_fraction is None and chi2 == "auto":
+        keep = _with_warning_if_little(keep, statistics[0])
+    attrs = schema.derived_attrs("mask", nside, fit)
+    attrs["sources"] = sorted({*attrs["sources"], *read})
+    attrs["mask_settings"] = {
+        "thresholds": limits,
+        "chi2": chi2,
+        "fwhm": fwhm,
+        "sky_fraction": sky_fraction,
+        "smooth_chi2": smooth_chi2,
     }
     return xr.Dataset({"mask": schema.MASK.wrap(keep)}, attrs=attrs)
 
@@ -112,6 +139,14 @@ def apodize(
     if angle <= 0:
         raise LildaskError(f"The taper's width must be positive, not {width!r}.")
     nside = schema.nside_of(given)
+    if angle < _LEAST_TAPER * pixel_size(nside):
+        warnings.warn(
+            f"The pixels of nside {nside} do not resolve a taper of {angle:g} arcmin, so the "
+            "mask's edge stays sharp. Give a width (--apodize) of "
+            f"{np.ceil(2 * pixel_size(nside)):g} arcmin or more.",
+            LildaskWarning,
+            stacklevel=2,
+        )
     weights = mask_weights(given, given)
     tapering = partial(taper, width=angle, shape=shape)
     with workers.whole_maps("Apodizing", 12 * weights.size):
@@ -123,6 +158,43 @@ def apodize(
     return xr.Dataset(
         {"mask": schema.MASK.wrap(blocks.split(whole, weights.chunksize[0]))}, attrs=attrs
     )
+
+
+def _without_sources(
+    fit: xr.Dataset, keep: Any, sources: Catalogue | None, radius: Angle | None
+) -> tuple[Any, list[str]]:
+    """`keep`, less what the fit flags and a catalogue's discs; and the files that were read."""
+    # A degraded fit flags a pixel for any source in it, however faint.
+    if "flags" in fit and "degraded_from" not in fit.attrs:
+        keep = keep & (fit["flags"].data & np.uint8(Flag.SOURCE) == 0)
+    if sources is None:
+        if radius is not None:
+            raise LildaskError("`source_radius` needs `sources`: a catalogue.")
+        return keep, []
+    discs, read = discs_of(sources, fit, keep.chunksize[0], radius)
+    return keep & ~discs, read
+
+
+def _with_warning_if_little(keep: Any, chi2: Any) -> Any:
+    """The same values. The warning rides on each chunk's way out, since only the data can tell."""
+    counts = blocks.sum_chunks("count-kept", _counts, keep, chi2, shape=(2,))
+    checked = blocks.in_one_task("check-mask", _warn_if_little, counts, shape=(1,), dtype=bool)
+    return keep & checked
+
+
+def _counts(keep: Array, chi2: Array) -> Array:
+    return np.array([np.count_nonzero(keep), np.count_nonzero(~np.isnan(chi2))])
+
+
+def _warn_if_little(counts: Array) -> Array:
+    kept, fitted = counts
+    if kept < _LITTLE * fitted:
+        warn_from_task(
+            f"The default mask keeps only {kept / fitted:.1%} of the sky that was fitted. Its "
+            "limits are the paper's, for Planck's channels with their true noise and zero levels. "
+            "Give `thresholds`, `chi2` or `sky_fraction` (--threshold, --chi2, --sky-fraction)."
+        )
+    return np.ones(1, bool)
 
 
 def _limit(fit: xr.Dataset, name: str, given: str | float) -> float:

@@ -1,15 +1,36 @@
-"""The command that makes a mask."""
+"""The commands that find sources and make a mask."""
 
 from typing import Annotated, Any, cast
 
 import typer
 
-from lildask.cli.common import Job, Store, Zarr, command, say
+from lildask.cli.common import Inputs, Instrument, Job, Nside, Store, Writes, Zarr, command, say
 from lildask.errors import LildaskError
 
 Taper = Annotated[
     str, typer.Option(help="The shape of --apodize: gaussian, or cosine, which suits --purify.")
 ]
+
+
+@command()
+def find_sources(
+    job: Job,
+    inputs: Inputs,
+    csv: Annotated[str, Writes.FILE, typer.Option(help="The catalogue to write, by path or URL.")],
+    threshold: Annotated[float, typer.Option(help="The least signal-to-noise.")] = 5.5,
+    instrument: Instrument = None,
+    nside: Nside = None,
+) -> None:
+    """List the compact sources in frequency maps, with their flux in each channel."""
+    from lildask.inputs.maps import open_inputs
+    from lildask.separation.sources import sources_later
+    from lildask.separation.sources.catalogues import catalogue_csv
+
+    maps, _ = open_inputs(inputs, instrument=instrument, nside=nside, subtract_cib=False)
+    lazy = sources_later(maps, threshold=threshold)
+    job.reads(maps)
+    found = job.compute("Finding sources", lazy)[0].item()
+    say(f"Wrote {found.sizes['source']:,} sources to {job.save(csv, catalogue_csv(found))}")
 
 
 @command()
@@ -39,6 +60,14 @@ def mask(
     sky_fraction: Annotated[
         float | None, typer.Option(help="Scale the thresholds to keep this share.")
     ] = None,
+    sources: Annotated[
+        str | None,
+        typer.Option(help="Cut a disc around each source of this CSV or FITS catalogue."),
+    ] = None,
+    source_radius: Annotated[
+        str | None,
+        typer.Option(help="Such as 15arcmin. Default: the catalogue's, or the widest beam."),
+    ] = None,
     apodize: Annotated[
         str | None, typer.Option(help="Taper the edges over this, such as 30arcmin.")
     ] = None,
@@ -54,6 +83,8 @@ def mask(
         fwhm=fwhm,
         sky_fraction=sky_fraction,
         smooth_chi2=smooth_chi2,
+        sources=sources,
+        source_radius=source_radius,
     )
     made = lildask.apodize(made, apodize, shape=cast(Any, taper)) if apodize else made
     job.write("Masking", made, zarr)

@@ -129,8 +129,8 @@ class Extragalactic:
         per_mjy = np.array([band.per_mjy for band in self.bands])
         flux = 1e6 * _pixel_area(self.nside) * brightness / per_mjy[:, None]
         columns = {
-            "longitude": (longitude, "deg", "true longitude of the source"),
-            "latitude": (90 - colatitude, "deg", "true latitude of the source"),
+            "lon": (longitude, "deg", "true longitude of the source"),
+            "lat": (90 - colatitude, "deg", "true latitude of the source"),
             "flux": (flux, "Jy", "true flux density of the source"),
             "is_radio": (is_radio, "1", "whether it is a radio source, and not a dusty one"),
         }

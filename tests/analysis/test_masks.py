@@ -107,3 +107,17 @@ def test_the_taper_is_its_function_of_the_distance_to_the_mask(shape, rise, degr
     expected = np.where(distance <= degrees, rise(distance / degrees), 1)
     found = lildask.apodize(keep, f"{degrees} deg", shape=shape)["mask"]
     np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+def test_a_taper_within_a_pixel_draws_a_warning():
+    with pytest.warns(LildaskWarning, match="do not resolve a taper of 30 arcmin.*440 arcmin"):
+        lildask.apodize(skies.beyond(20, 16))
+
+
+def test_a_default_mask_that_keeps_little_says_so(fitted):
+    noisy = fitted.assign(chi2=fitted["chi2"].where(skies.beyond(60, 16), 50))
+    with pytest.warns(LildaskWarning, match=r"keeps only 1\d\.\d% of the sky that was fitted"):
+        lildask.make_mask(noisy).compute()
+    assert lildask.make_mask(noisy, chi2=10)["mask"].mean() < 0.2
+    cut = fitted.assign(chi2=fitted["chi2"].where(skies.beyond(60, 16)))
+    assert lildask.make_mask(cut)["mask"].mean() < 0.2

@@ -42,7 +42,7 @@ def test_zero_levels_are_what_healpy_fits(monopole):
 
 def test_sources_have_their_places_and_fluxes():
     sky, extra = added(radio_sources=30, dusty_sources=20, faintest_flux=500)
-    where = sky["true_source_longitude"].values, sky["true_source_latitude"].values
+    where = sky["true_source_lon"].values, sky["true_source_lat"].values
     expected = np.zeros_like(extra.T)
     np.add.at(
         expected, hp.ang2pix(16, *where, nest=True, lonlat=True), sky["true_source_flux"].values.T

@@ -19,7 +19,7 @@ from lildask.physics.bands import MIXED_UNITS, Band
 from lildask.physics.model import Model
 from lildask.physics.presets import choose_model
 from lildask.resolution.degrade.datasets import degrade
-from lildask.resolution.rebeam import _position
+from lildask.resolution.rebeam import channel_position
 from lildask.separation.zero_levels.regression import COLUMNS, Regression
 from lildask.sphere.nested import tiles
 
@@ -73,7 +73,9 @@ def zero_levels(
     bands, nside = schema.bands_of(maps), schema.nside_of(maps)
     chosen = choose_model(maps.attrs.get("model") if model is None else model)
     names = [trusted] if isinstance(trusted, str | int) else list(trusted)
-    regression = Regression.of(chosen, bands, sorted({_position(bands, name) for name in names}))
+    regression = Regression.of(
+        chosen, bands, sorted({channel_position(bands, name) for name in names})
+    )
 
     data = schema.chunk_by_patch(maps[["signal", "variance"]].transpose("channel", "pix"))
     if mask is not None:
