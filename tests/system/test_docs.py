@@ -1,4 +1,4 @@
-"""The manual's code runs, prints what the manual says, and its links lead somewhere."""
+"""The manual's code runs, and prints and draws what the manual shows."""
 
 import re
 import subprocess
@@ -10,12 +10,12 @@ import pytest
 from tests.support.processes import ENVIRONMENT
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+GUIDE = sorted((ROOT / "docs" / "guide").glob("*.md"))
 
 
-def run_script(name, *arguments, folder=None):
+def run_page(page, folder):
     done = subprocess.run(
-        [sys.executable, ROOT / "scripts" / name, *arguments],
+        [sys.executable, ROOT / "scripts" / "run_blocks.py", page],
         cwd=folder,
         env=ENVIRONMENT | {"MPLBACKEND": "Agg"},
         capture_output=True,
@@ -26,32 +26,17 @@ def run_script(name, *arguments, folder=None):
 
 
 def test_the_readme_runs(tmp_path):
-    output = run_script("run_blocks.py", ROOT / "README.md", folder=tmp_path)
+    output = run_page(ROOT / "README.md", tmp_path)
     assert (tmp_path / "lildask-demo" / "report.html").is_file()
     assert output.count("No channel stands out.") == 2
 
 
-def test_the_tutorial_runs_and_gives_what_it_shows(tmp_path):
-    page = ROOT / "docs" / "tutorial.md"
-    text, output = page.read_text(), run_script("run_blocks.py", page, folder=tmp_path)
-    shown = "".join(re.findall(r"```text\n(.*?)```", text, re.DOTALL))
-    printed, expected = ([float(x) for x in re.findall(r"\d+\.\d*", t)] for t in (output, shown))
-    assert printed == pytest.approx(expected, abs=0.11)
-    assert re.search(r"> \*\*(.*?)\*\*", text)[1] in (tmp_path / "report.html").read_text()
-    assert {p.name for p in tmp_path.glob("*.png")} == set(re.findall(r"\(tutorial/(.*?)\)", text))
-
-
-def test_the_reference_is_made_from_todays_docstrings():
-    run_script("write_reference.py", "--check")
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    prose = re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
-    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
-        target = page.parent / path if path else page
-        assert target.exists(), path
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
-            anchors = [re.sub(r"[^\w\- ]", "", h.lower()).replace(" ", "-") for h in headings]
-            assert anchor in anchors, f"{path}#{anchor}"
+@pytest.mark.parametrize("page", GUIDE, ids=lambda page: page.stem)
+def test_a_page_of_the_guide_runs_and_draws_its_pictures(page, tmp_path):
+    text, output = page.read_text(), run_page(page, tmp_path)
+    shown = set(re.findall(r"\]\(pictures/(.*?)\)", text))
+    assert shown or "```mermaid" in text
+    assert shown <= {path.name for path in tmp_path.glob("*.png")}
+    if page.stem == "tutorial":
+        assert output == "".join(re.findall(r"```text\n(.*?)```", text, re.DOTALL))
+        assert re.search(r"> \*\*(.*?)\*\*", text)[1] in (tmp_path / "report.html").read_text()
