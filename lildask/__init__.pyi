@@ -1,6 +1,7 @@
 """The public interface. `__init__.py` reads this file, and imports each name on first use."""
 
 from ._version import __version__ as __version__
+from .analysis.beams import rebeam as rebeam
 from .analysis.channels.maps import channel_maps as channel_maps
 from .analysis.channels.maps import channel_residuals as channel_residuals
 from .analysis.chi2 import chi2_histogram as chi2_histogram
@@ -33,7 +34,6 @@ from .report.forecast import plot_r_histogram as plot_r_histogram
 from .report.maps import plot_map as plot_map
 from .report.page import report_html as report_html
 from .report.pixel import plot_pixel as plot_pixel
-from .resolution.rebeam import rebeam as rebeam
 from .separation.fit import fit as fit
 from .separation.fit import fit_block as fit_block
 from .separation.weights import apply_weights as apply_weights

@@ -101,10 +101,6 @@ def residual_map(
     return blocks.as_results(xr.Dataset(variables, coords=difference.coords, attrs=attrs))
 
 
-def compared_map(source: Any, name: str, unit: str | None = None) -> xr.DataArray:
-    return as_map(source, name, unit=unit)
-
-
 def _warn_of_unknown_beam(maps: list[xr.DataArray], sources: list[Any], nside: int) -> None:
     """Only the user knows what a bare array is, so that is taken at its word."""
     for stating, other, source in zip(maps, maps[::-1], sources[::-1], strict=True):

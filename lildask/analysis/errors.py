@@ -11,7 +11,8 @@ from scipy import special
 
 from lildask import schema
 from lildask._typing import Floats
-from lildask.analysis.compare import at_beam_of, compared_map, subtract
+from lildask.analysis.beams import at_beam_of
+from lildask.analysis.compare import subtract
 from lildask.compute import blocks
 from lildask.errors import LildaskError
 from lildask.inputs.masks import kept
@@ -56,7 +57,7 @@ def normalized_error_pdf(
         ``mean``, ``width`` (standard deviation) and ``tail`` (the share beyond 3).
     """
     _require_error(fit, component)
-    true = at_beam_of(as_map(truth, component), compared_map(fit, component), sharpen=True)
+    true = at_beam_of(as_map(truth, component), as_map(fit, component), sharpen=True)
     if schema.nside_of(true) < schema.nside_of(fit):
         fit = coarsened(fit, schema.nside_of(true), [component, f"{component}_sigma"])
     residual = subtract(as_map(fit, component), true).data

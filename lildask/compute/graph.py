@@ -11,6 +11,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.base import tokenize
 from dask.core import flatten, get, get_dependencies, istask, literal
 from dask.highlevelgraph import HighLevelGraph
 
@@ -106,6 +107,21 @@ class Graph:
         graph = HighLevelGraph({**tasks.layers, name: layer}, {**tasks.dependencies, name: {below}})
         chunks = tuple((size // count,) * count for size, count in zip(shape, counts, strict=True))
         return da.Array(graph, name, chunks, meta=np.empty((0,) * len(shape), dtype))
+
+
+def afresh(*arrays: Any) -> list[Any]:
+    """The same arrays, of like chunks, computed in tasks that share no chunk with other results.
+
+    A total that every chunk waits for must be made of these, or dask keeps all chunks for it.
+    """
+    graph = Graph(tokenize(*arrays))
+    named = {f"afresh-{position}": array for position, array in enumerate(arrays)}
+    chunks = [graph.add("read-afresh", own.read, own.inputs) for own in graph.readers(named)]
+    wanted = {
+        name: ([graph.add("pick", itemgetter(name), key) for key in chunks], own.shape, own.dtype)
+        for name, own in named.items()
+    }
+    return list(graph.arrays(wanted).values())
 
 
 def _as_it_is(value: Any) -> Any:

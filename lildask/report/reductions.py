@@ -11,7 +11,7 @@ from lildask import schema
 from lildask.analysis.channels import review
 from lildask.analysis.channels.model import fitted_channels
 from lildask.analysis.chi2 import chi2_histogram
-from lildask.analysis.compare import compared_map, subtract
+from lildask.analysis.compare import subtract
 from lildask.analysis.errors import half_difference_pdf, normalized_error_pdf
 from lildask.analysis.masks import PAPER_THRESHOLDS, apodize, make_mask
 from lildask.analysis.spectra import fit_spectra
@@ -21,7 +21,7 @@ from lildask.compute import blocks
 from lildask.errors import LildaskError
 from lildask.flags import Flag
 from lildask.inputs.masks import HIGH_LATITUDE, beyond_latitude, mask_weights
-from lildask.inputs.single_maps import MapLike
+from lildask.inputs.single_maps import MapLike, as_map
 from lildask.physics.model import Component
 from lildask.physics.presets import choose_model
 from lildask.schema import patches
@@ -139,9 +139,7 @@ def _pictures(
     names = [name for value in values for name in (value, f"{value}_sigma") if name in fit]
     own: dict[Any, Any] = {("map", name): fit[name].data for name in [*names, "chi2"]}
     residuals = {
-        ("residual", name): subtract(
-            compared_map(_like_truth(fit, name), name), compared_map(truth, name)
-        ).data
+        ("residual", name): subtract(as_map(_like_truth(fit, name), name), as_map(truth, name)).data
         for name in _compared(fit, truth)
         if truth is not None
     }

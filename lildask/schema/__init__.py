@@ -78,14 +78,14 @@ class Variable:
         is_whole = nside > 0 and data.shape[-1] == 12 * nside**2
         return xr.Variable(dims, cast, self.attrs | ({"nside": nside} if is_whole else {}))
 
-    def leading_shape(self, sizes: Mapping[Any, int]) -> tuple[int, ...]:
-        """Its shape before the pixels, in a Dataset that has dimensions of `sizes`."""
-        return tuple(sizes[dim] for dim in self.dims[:-1] if dim in sizes)
+    def leading_shape(self, coords: Mapping[Any, Any]) -> tuple[int, ...]:
+        """Its shape before the pixels, in a Dataset that has `coords`."""
+        return tuple(len(coords[dim]) for dim in self.dims[:-1] if dim in coords)
 
-    def on_grid(self, data: Any, sizes: Mapping[Any, int], grid: Mapping[Any, int]) -> xr.Variable:
+    def on_grid(self, data: Any, coords: Mapping[Any, Any], grid: Mapping[Any, int]) -> xr.Variable:
         """`wrap`, with the dimensions of `grid` in place of ``pix``. None is no pixels."""
-        dims = [*(dim for dim in self.dims[:-1] if dim in sizes), *grid]
-        shape = (*self.leading_shape(sizes), *grid.values())
+        dims = [*(dim for dim in self.dims[:-1] if dim in coords), *grid]
+        shape = (*self.leading_shape(coords), *grid.values())
         values = np.empty(shape) if data is None else data.reshape(shape)
         return xr.Variable(dims, values.astype(self.dtype, copy=False), self.attrs)
 

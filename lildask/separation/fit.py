@@ -71,11 +71,12 @@ def _fit_pixels(maps: xr.Dataset, settings: FitSettings) -> xr.Dataset:
         )
     else:
         fitted = fit_in_rounds(fitter, inputs)
+    coords = _coords(fitter, maps)
     variables = {
-        name: row.wrap(unpack(fitted, name, row.leading_shape(maps.sizes), row.dtype))
+        name: row.wrap(unpack(fitted, name, row.leading_shape(coords), row.dtype))
         for name, row in fitter.variables.items()
     }
-    result = xr.Dataset(variables | _kept_maps(fitter, inputs), _stokes_of(maps), attrs)
+    result = xr.Dataset(variables | _kept_maps(fitter, inputs), coords, attrs)
     return with_noise_of(result, maps)
 
 
@@ -141,12 +142,12 @@ def fit_block(
         ordered = array.transpose(*schema.NOT_PIXELS, *grid, missing_dims="ignore")
         arrays[str(name)] = ordered.values.reshape(*ordered.shape[: array.ndim - len(grid)], count)
     found = fitter.fit(arrays) if count else {}
+    coords = _coords(fitter, block)
     variables = {
-        name: row.on_grid(found.get(name), used.sizes, grid)
-        for name, row in fitter.variables.items()
+        name: row.on_grid(found.get(name), coords, grid) for name, row in fitter.variables.items()
     }
-    coords = {name: own.variable for name, own in block.coords.items() if set(own.dims) <= {*grid}}
-    return xr.Dataset(variables, coords | _stokes_of(block), attrs)
+    places = {name: own.variable for name, own in block.coords.items() if set(own.dims) <= {*grid}}
+    return xr.Dataset(variables, places | coords, attrs)
 
 
 def _with_plain_bands(block: xr.Dataset) -> xr.Dataset:
@@ -187,8 +188,10 @@ def _check_for_block(settings: FitSettings) -> None:
         )
 
 
-def _stokes_of(maps: xr.Dataset) -> dict[Any, xr.Variable]:
-    return {"stokes": maps["stokes"].variable} if "stokes" in maps.dims else {}
+def _coords(fitter: BlockFitter, maps: xr.Dataset) -> dict[Any, xr.Variable]:
+    """Of the fit's dimensions other than its pixels."""
+    stokes = {"stokes": maps["stokes"].variable} if "stokes" in maps.dims else {}
+    return stokes | fitter.coords
 
 
 def _kept_maps(fitter: BlockFitter, inputs: dict[str, Any]) -> dict[str, xr.Variable]:

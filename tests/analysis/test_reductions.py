@@ -12,7 +12,7 @@ from scipy import stats
 
 import lildask
 from lildask import LildaskError
-from lildask.analysis.compare import at_beam_of
+from lildask.analysis.beams import at_beam_of
 from lildask.store.chunks import ChunkFiles
 from tests.support import skies
 from tests.support.beamed_skies import own_sky

@@ -12,7 +12,7 @@ from lildask import LildaskError, schema
     ("sky", "settings"),
     [
         ({"splits": True}, {}),
-        ({"stokes": "QU", "instrument": "litebird"}, {"model": "dust-sync"}),
+        ({"stokes": "QU", "instrument": "litebird"}, {"model": "dust-sync", "covariance": True}),
         ({}, {"model": "sz-or-co", "select": 5.0}),
     ],
 )

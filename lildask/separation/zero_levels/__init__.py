@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.graph_manipulation import clone
 
 from lildask import schema
 from lildask._typing import Array
 from lildask.compute import blocks
+from lildask.compute.graph import afresh
 from lildask.errors import LildaskError
 from lildask.inputs.masks import mask_weights
 from lildask.inputs.single_maps import MapLike, as_map
@@ -82,7 +82,7 @@ def zero_levels(
         data["signal"] = data["signal"].where(xr.Variable("pix", mask_weights(mask, data) > 0))
     coarse = degrade(data, nside=min(nside, _GATHERED_NSIDE))
     # Under keys of their own, or dask would hold every chunk for the fit until these are known.
-    arrays = clone(coarse["signal"].data, coarse["variance"].data, seed=0)
+    arrays = afresh(coarse["signal"].data, coarse["variance"].data)
     found = blocks.in_one_task(
         "fit-zero-levels", regression, *arrays, shape=(len(bands), COLUMNS), dtype=float
     )
