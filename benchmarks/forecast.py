@@ -14,7 +14,7 @@ import numpy as np
 import lildask
 from benchmarks.pipeline import fresh, run
 from lildask.forecasting import forecast
-from lildask.forecasting.summary import summarise
+from lildask.report.forecast import summarise
 from tests.support import galaxies
 
 INDICES = ("dust_beta", "dust_temperature", "sync_beta")

@@ -1,4 +1,4 @@
-"""Whether r comes out right, with an honest σ."""
+"""A forecast against what theory gives, and what it takes the Galaxy to be."""
 
 import healpy as hp
 import numpy as np
@@ -7,31 +7,18 @@ import pytest
 import lildask
 from lildask import LildaskError
 from lildask.forecasting import forecast
-from lildask.forecasting.summary import summarise
+from lildask.forecasting.skies import Channels, Noise
 from lildask.physics.cmb import cmb_spectra, tensor_spectra
-from tests.support import galaxies
+from lildask.report.forecast import summarise
+from tests.support import b_modes, galaxies
+from tests.support.galaxies import FIXED
 
-FIXED = lildask.Model(
-    [
-        lildask.component("cmb", "cmb"),
-        lildask.component(
-            "dust", "modified_blackbody", reference="353 GHz", beta=1.54, temperature="19.6 K"
-        ),
-        lildask.component("sync", "power_law", reference="23 GHz", beta=-3.0),
-    ]
-)
 QUICK = {"index_nside": 0, "realizations": 2, "noise_simulations": 10}
 
 
 @pytest.fixture(scope="module")
 def small():
     return galaxies.obeying(16, "so-sat", beams=0).compute()
-
-
-def assert_recovers(found, r):
-    (summary,) = summarise(found)
-    assert abs(found["r"].mean() - r) < 3 * summary.scatter / np.sqrt(summary.count)
-    assert summary.scatter == pytest.approx(summary.sigma, rel=0.2)
 
 
 def least_noise(maps, ell, knees=0):
@@ -64,25 +51,6 @@ def test_on_the_whole_sky_each_scale_has_the_least_noise_and_sigma_is_knoxs():
     np.testing.assert_allclose(found["r_sigma"], information**-0.5, rtol=0.08)
 
 
-def test_r_is_recovered_on_a_cut_sky_with_beams_and_fitted_indices():
-    maps, mask = galaxies.obeying(16, beams=4), galaxies.beyond(16)
-    found = forecast(maps, index_nside=0, mask=mask, r=0.01, realizations=120, seed=1).compute()
-    assert_recovers(found, 0.01)
-    assert found["r_sigma"][0] < 0.004
-
-
-def test_r_is_recovered_under_red_noise_of_uneven_depth():
-    height = hp.pix2vec(16, np.arange(3072), nest=True)[2]
-    depth = np.where(height > -0.6, 0.03 / (0.65 + height), np.nan)
-    maps = galaxies.obeying(16, "so-sat", beams=4, depth=depth)
-    mask = galaxies.beyond(16, 5, 50) * (height > 0)
-    options = {"knee": 15, "knee_slope": -3, "lmin": 8, "bin_width": 6, "noise_simulations": 24}
-    found = forecast(maps, index_nside=0, mask=mask, realizations=120, **options).compute()
-    assert_recovers(found, 0)
-    assert (found["r"] < 0).mean() > 0.3
-    assert abs(summarise(found)[0].foreground_bias) < 0.2 * found["r_sigma"][0]
-
-
 def test_a_residual_shows_as_bias_which_patches_or_marginalizing_remove():
     maps = galaxies.obeying(16, beams=0, tilt=0.02)
     compare = {"one": {}, "patches": {"index_nside": 2}, "marginal": {"marginalize": True}}
@@ -93,6 +61,7 @@ def test_a_residual_shows_as_bias_which_patches_or_marginalizing_remove():
     assert one.bias == pytest.approx(one.foreground_bias, rel=0.15)
     assert max(abs(patches.foreground_bias), abs(marginal.foreground_bias)) < one.bias / 3
     assert marginal.sigma > one.sigma
+    assert abs(marginal.bias) < 2 * marginal.sigma
     np.testing.assert_array_equal(one.results["bb"], marginal.results["bb"])
 
 
@@ -120,6 +89,105 @@ def test_the_sky_of_simulate_gives_its_galaxy_and_its_beams_are_not_applied_twic
         forecast(maps, **QUICK)[["bb", "bb_systematic"]].compute() for maps in (galaxy, smooth)
     )
     np.testing.assert_allclose(first["bb"], second["bb"], rtol=0.05)
+
+
+def test_small_runs_of_the_monte_carlo_tests_are_as_pinned():
+    cut, red = b_modes.cut_sky_forecast(2, 10), b_modes.red_noise_forecast(2, 10)
+    found = [1e3 * own[name].values[0] for own in (cut, red) for name in ("r", "r_sigma")]
+    assert found == pytest.approx([9.356, 1.758, 0.3309, 1.138], rel=0.02)
+    shared = [1e3 * float(own["r_shared_error"]) for own in (cut, red)]
+    assert shared == pytest.approx([0.0342, 0.0418], rel=0.05)
+
+
+def test_noise_is_drawn_with_the_stated_covariance_of_q_and_u():
+    ones = np.ones((1, 48))
+    channels = Channels(ones, ones, ones, None, np.ones(1))
+    variance = np.array([1, 4], dtype=np.float32)[:, None, None].repeat(3072, axis=-1)
+    noise = Noise(channels, variance, -1.2 * variance[0], np.ones(3072))
+    drawn = noise.draw(np.random.default_rng(0))[0][:, 0]
+    np.testing.assert_allclose(np.cov(drawn), [[1, -1.2], [-1.2, 4]], rtol=0.1)
+
+
+def test_delensing_lowers_the_lensing_of_the_skies_and_of_the_fit():
+    maps = galaxies.obeying(16, beams=0, depth=0.01)
+    compare = {"whole": {}, "delensed": {"lensing": 0.3}}
+    options = {"model": FIXED, "realizations": 1, "noise_simulations": 10, "lmax": 16}
+    found = forecast(maps, compare=compare, **options).compute()
+    whole, delensed = (found.sel(setting=name) for name in compare)
+    for name in ("bb", "bb_lensing", "r_sigma"):
+        np.testing.assert_allclose(delensed[name], 0.3 * whole[name], rtol=0.1)
+
+
+def test_errors_of_gain_and_angle_let_in_what_they_should():
+    """An angle α turns sin²2α of E into B, and a gain g adds g² of B. One channel has the say."""
+    bands = lildask.schema.bands_of(galaxies.obeying(8, beams=0))[8:10]
+    maps = galaxies.as_maps(np.zeros((2, 2, 768)), bands, depth=np.array([[1], [1e3]]))
+    compare = {"none": {}, "gain": {"gain_error": 0.1}, "angle": {"angle_error": "2 deg"}}
+    options = {"model": lildask.Model(FIXED.components[:1]), "noise_simulations": 10}
+    found = forecast(maps, compare=compare, realizations=60, lmin=8, **options).compute()
+    let_in = found["bb_foreground"].isel(ell=1).mean("realization")
+    _, ee, bb, _ = cmb_spectra(16)[:, 8:].mean(axis=1)
+    assert let_in.sel(setting="none") == 0
+    assert let_in.sel(setting="gain") / (0.01 * bb) == pytest.approx(1, abs=0.4)
+    assert let_in.sel(setting="angle") / (np.radians(4) ** 2 * ee) == pytest.approx(1, abs=0.4)
+    np.testing.assert_allclose(found["r_sigma"] / found["r_sigma"][0], 1)
+
+
+def test_a_table_of_noise_does_what_its_knee_does(tmp_path):
+    maps, ell = galaxies.obeying(16, beams=0).compute(), np.arange(2, 48, 2)
+    white = maps["variance"].values[0, :, :1] * hp.nside2pixarea(16)
+    np.savetxt(tmp_path / "nl.txt", np.vstack([ell, 3 * white * (1 + (ell / 10) ** -2.0)]).T)
+    options = {"model": FIXED, "realizations": 1, "noise_simulations": 10}
+    knee = forecast(maps.assign(variance=3 * maps["variance"]), knee=10, knee_slope=-2, **options)
+    table = forecast(maps, noise_spectrum=tmp_path / "nl.txt", **options)
+    np.testing.assert_allclose(table["bb_noise_bias"], knee["bb_noise_bias"], rtol=0.05)
+    assert str(tmp_path / "nl.txt") in table.attrs["sources"]
+
+
+def test_a_filter_costs_signal_and_is_undone_in_the_band_powers():
+    maps, transfer = galaxies.obeying(16, beams=0), np.where(np.arange(48) < 10, 0, 0.25)
+    options = {"model": FIXED, "realizations": 1, "noise_simulations": 10, "lmin": 10, "lmax": 19}
+    plain, filtered = (
+        forecast(maps, transfer=own, **options).isel(ell=1).compute() for own in (None, transfer)
+    )
+    np.testing.assert_allclose(filtered["bb_noise_bias"], 4 * plain["bb_noise_bias"], rtol=0.05)
+    np.testing.assert_allclose(filtered["bb_lensing"], plain["bb_lensing"], rtol=0.02)
+
+
+@pytest.fixture(scope="module")
+def simulated():
+    return lildask.simulate(8, stokes="QU", instrument="litebird").compute()
+
+
+def left_in(maps, **options):
+    quick = {"model": FIXED, "realizations": 1, "noise_simulations": 10}
+    return forecast(maps, **quick, **options)["bb_foreground"].values
+
+
+@pytest.mark.filterwarnings("error::lildask.LildaskWarning")
+def test_a_simulated_sky_gives_its_galaxy_whatever_noise_it_is_to_have(simulated):
+    quiet = lildask.simulate(8, stokes="QU", instrument="litebird", noise=False)
+    usual = left_in(simulated, galaxy="true_foreground")
+    for maps in (simulated, quiet, simulated.assign(variance=1000 * simulated["variance"])):
+        np.testing.assert_allclose(left_in(maps), usual, rtol=0.02)
+    brighter = simulated.assign(signal=1.001 * simulated["true_foreground"])
+    np.testing.assert_allclose(left_in(brighter), 1.002 * usual, rtol=2e-4)
+
+
+def test_what_was_added_to_a_simulated_sky_is_not_dropped_in_silence(simulated):
+    more = simulated.assign(signal=simulated["signal"] + 0.01 * simulated["true_foreground"])
+    with pytest.warns(lildask.LildaskWarning, match="The rest is left out"):
+        left_in(more)
+
+
+def test_observed_maps_are_no_galaxy_unless_they_are_said_to_be():
+    galaxy = galaxies.obeying(16, beams=0).compute()
+    for noise in (0.5, 3):
+        with pytest.raises(LildaskError, match="use measure_r"):
+            left_in(galaxies.observed(galaxy, 0, noise=noise))
+    assert left_in(galaxies.observed(galaxy, 0), galaxy="signal").all()
+    with pytest.warns(lildask.LildaskWarning, match="seem to hold a CMB"):
+        left_in(galaxies.observed(galaxy, 0, noise=0))
 
 
 def test_a_simulated_sky_that_was_rebeamed_is_warned_of():
@@ -153,7 +221,19 @@ def test_a_presets_knee_is_drawn_unless_it_is_turned_off(small):
         ({"lmax": 48}, "only up to 47"),
         ({"lmin": 40}, "above `lmax`"),
         ({"r": -1}, "from 0 up"),
+        ({"r": 1e300}, "up to 1000"),
         ({"realizations": 0}, "realizations"),
+        ({"realizations": 10**9}, "up to 100,000"),
+        ({"noise_simulations": 10**9}, "up to 2,000"),
+        ({"lensing": -0.5}, "`lensing` must be a number"),
+        ({"gain_error": [0.01, 0.02]}, "or 6 of them"),
+        ({"angle_error": 0.2}, "angle_error"),
+        ({"galaxy": "variance"}, "Choose from: signal"),
+        ({"transfer": np.ones(20)}, "must reach ℓ = 32"),
+        ({"transfer": np.full(48, 50.0)}, "between 0 and about 1"),
+        ({"noise_spectrum": np.ones((2, 48))}, "each of the 6"),
+        ({"noise_spectrum": np.zeros(48)}, "positive"),
+        ({"noise_spectrum": np.ones(48), "knee": 30}, "`knee` cannot"),
         ({"bin_width": 1, "noise_simulations": 10}, "needs 19"),
         ({"index_nside": {"dust_betta": 2}}, "dust_beta"),
         ({"compare": {"a": {"lmax": 20}}}, "setting to compare"),
@@ -170,6 +250,10 @@ def test_bad_settings_are_refused_at_once(small, options, message, no_compute):
 def test_bad_maps_are_refused(small, sky):
     with pytest.raises(LildaskError, match="needs Q and U"):
         forecast(sky)
+    with pytest.raises(LildaskError, match="nside 8 to 2048"):
+        forecast(nside=8192)
+    with pytest.raises(LildaskError, match="not in µK²"):
+        forecast(small, noise_spectrum=np.full(48, 1e-5), **QUICK).compute()
     with pytest.raises(LildaskError, match="widest beam"):
         forecast(galaxies.obeying(16, beams=20), lmax=40)
     with pytest.raises(LildaskError, match="too sharp"):

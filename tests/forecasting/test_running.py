@@ -1,13 +1,5 @@
-"""A forecast as users run it: stores, the command, the page, clusters and the notebook."""
+"""A forecast's store and its page."""
 
-import os
-import signal
-from pathlib import Path
-
-import distributed
-import healpy as hp
-import nbclient
-import nbformat
 import numpy as np
 import pytest
 
@@ -15,10 +7,9 @@ import lildask
 from lildask import LildaskError
 from lildask.forecasting import forecast, open_forecast
 from lildask.forecasting.pipeline import Pipeline
-from lildask.report.forecast import forecast_html, plot_forecast
-from tests.support import galaxies, processes
+from lildask.report.forecast import forecast_html, plot_forecast, plot_r_histogram
+from tests.support import galaxies
 
-ROOT = Path(__file__).parents[2]
 QUICK = {"index_nside": 1, "noise_simulations": 10, "r": 0.01}
 
 
@@ -56,41 +47,28 @@ def test_a_store_is_mended_and_extended_without_running_what_it_has(
             lildask.write(planned(maps, 6, **changes), store, resume=True)
 
 
-def test_a_cluster_stores_realizations_while_others_are_still_to_run(maps, tmp_path, monkeypatch):
-    store, stored, original = tmp_path / "forecast.zarr", [], Pipeline.realization
+def test_only_the_same_forecast_is_resumed(tmp_path):
+    def of(count, **compare):
+        options = {"model": galaxies.FIXED, "noise_simulations": 10, "compare": compare}
+        return forecast(galaxy, realizations=count, **options)
 
-    def counting(*arguments):
-        stored.append(len(list((store / "r" / "c").iterdir())))
-        return original(*arguments)
-
-    monkeypatch.setattr(Pipeline, "realization", counting)
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    with distributed.Client(n_workers=1, processes=False, protocol="tcp://", **local):
-        lildask.write(planned(maps, 30), store)
-    assert len(stored) == 30 and stored[-1] >= 10
-
-
-def test_a_worker_that_is_lost_changes_no_number(maps, found):
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    with (
-        distributed.LocalCluster(n_workers=2, **options) as cluster,
-        cluster.get_client() as client,
-    ):
-        future = client.compute(planned(maps, 6))
-
-        def holder():
-            held = client.has_what().items()
-            return next((w for w, keys in held if "noise-simulation" in str(keys)), None)
-
-        processes.wait_for(holder)
-        assert not future.done()
-        pid = client.run(os.getpid)[holder()]
-        os.kill(pid, signal.SIGKILL)
-        assert future.result().identical(found)
+    galaxy, a, b = galaxies.obeying(8, "so-sat", beams=0).compute(), {"r": 0}, {"r": 1}
+    both = of(2, a=a, b=b)
+    pairs = [
+        (both, of(3, b=b, a=a)),
+        (both, of(2, a=b, b=a)),
+        (both, both.assign(r=1000 * both["r"])),
+        (both.sel(setting="a"), both.sel(setting="b")),
+    ]
+    for first, second in pairs:
+        store = tmp_path / f"{first['r'].ndim}.zarr"
+        lildask.write(first, store, resume=True)
+        with pytest.raises(LildaskError, match="Cannot resume"):
+            lildask.write(second, store, resume=True)
 
 
 def test_the_page_gives_the_figures_in_words_and_keeps_names_as_text(maps):
-    compare = {"<b>$x^</b>": {}, "whole": {"index_nside": 0}}
+    compare = {"_<b>$x^</b>": {}, "whole": {"index_nside": 0}}
     both = planned(maps, 3, compare=compare).compute()
     page, whole = forecast_html(both), both.sel(setting="whole")
     assert "<b>" not in page and "&lt;b&gt;$x^" in page
@@ -104,48 +82,8 @@ def test_the_page_gives_the_figures_in_words_and_keeps_names_as_text(maps):
     np.testing.assert_allclose(noise.get_ydata(), expected)
     with pytest.raises(LildaskError, match="Pick one setting"):
         plot_forecast(both)
-
-
-def test_the_command_takes_a_run_file_with_a_presets_noise(maps, found, tmp_path):
-    columns = {"column_names": ["Q_STOKES", "U_STOKES"], "column_units": "K_CMB", "coord": "G"}
-    lines = ['stokes = "QU"', 'mask = "mask.fits"', "realizations = 2"]
-    lines += [f"{key} = {value}" for key, value in QUICK.items()]
-    for k, band in enumerate(maps["channel"].values):
-        hp.write_map(tmp_path / f"{k}.fits", maps["signal"].values[:, k], nest=True, **columns)
-        lines += ["[[channel]]", f'file = "{k}.fits"', f'band = "{band}"', 'fwhm = "0 arcmin"']
-    hp.write_map(tmp_path / "mask.fits", galaxies.beyond(16), nest=True, coord="G")
-    (tmp_path / "run.toml").write_text("\n".join(lines))
-    store, page = tmp_path / "forecast.zarr", tmp_path / "forecast.html"
-    processes.run("forecast", tmp_path / "run.toml", "--zarr", store, "--html", page)
-    stored = open_forecast(store)
-    np.testing.assert_allclose(stored["r"], found["r"][:2], atol=0.01 * found["r_sigma"].item(0))
-    assert "σ(r) =" in page.read_text(encoding="utf-8")
-
-
-def test_a_run_file_needs_no_maps_and_its_forecast_grows_in_a_later_process(tmp_path):
-    lines = ['instrument = "so-sat"', "nside = 8", "realizations = 2", "noise_simulations = 10"]
-    lines += ["index_nside = 0", "[compare.none]", "[compare.some]", "r = 0.5"]
-    (tmp_path / "run.toml").write_text("\n".join(lines))
-    command = "forecast", tmp_path / "run.toml", "--zarr", tmp_path / "forecast.zarr"
-    processes.run(*command)
-    first = open_forecast(command[-1]).compute()
-    more = *command, "--realizations", 3, "--resume"
-    assert "some" in processes.run(*more, environment=processes.ANOTHER_INTERPRETER)
-    grown = open_forecast(command[-1]).compute()
-    assert grown["r_true"].to_series().to_dict() == {"none": 0, "some": 0.5}
-    assert grown["r"].count() == 6
-    assert (grown["sky_fraction"] < 0.15).all()
-    assert grown.isel(realization=[0, 1]).equals(first)
-
-
-def test_the_notebook_runs_and_draws(tmp_path, monkeypatch):
-    monkeypatch.setenv("PATH", processes.ENVIRONMENT["PATH"])
-    notebook = nbformat.read(ROOT / "examples" / "forecast.ipynb", as_version=4)
-    sizes = notebook.cells[1]
-    assert sizes.source.endswith("= 64, 100, 40")
-    sizes.source = sizes.source.replace("64, 100, 40", "8, 3, 10")
-    nbclient.NotebookClient(
-        notebook, timeout=400, resources={"metadata": {"path": tmp_path}}
-    ).execute()
-    shown = [out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", ())]
-    assert sum("image/png" in data for data in shown) == 3
+    names = [text.get_text() for text in plot_r_histogram(both).axes[0].get_legend().get_texts()]
+    assert set(compare) < set(names)
+    for selection in (0, slice(0, 0)):
+        with pytest.raises(LildaskError, match="along `realization`"):
+            forecast_html(both.isel(realization=selection))
