@@ -15,7 +15,9 @@ from .analysis.spectra import power_spectrum as power_spectrum
 from .errors import LildaskError as LildaskError
 from .errors import LildaskWarning as LildaskWarning
 from .forecasting import forecast as forecast
+from .forecasting import measure_r as measure_r
 from .forecasting import open_forecast as open_forecast
+from .forecasting import open_measurement as open_measurement
 from .inputs.arrays import from_arrays as from_arrays
 from .inputs.maps import open_maps as open_maps
 from .inputs.masks import open_mask as open_mask
@@ -29,6 +31,7 @@ from .report.curves import plot_chi2_histogram as plot_chi2_histogram
 from .report.curves import plot_error_pdf as plot_error_pdf
 from .report.curves import plot_spectrum as plot_spectrum
 from .report.forecast import forecast_html as forecast_html
+from .report.forecast import measurement_html as measurement_html
 from .report.forecast import plot_forecast as plot_forecast
 from .report.forecast import plot_r_histogram as plot_r_histogram
 from .report.maps import plot_map as plot_map
@@ -36,6 +39,7 @@ from .report.page import report_html as report_html
 from .report.pixel import plot_pixel as plot_pixel
 from .separation.fit import fit as fit
 from .separation.fit import fit_block as fit_block
+from .separation.sources import find_sources as find_sources
 from .separation.weights import apply_weights as apply_weights
 from .separation.zero_levels import zero_levels as zero_levels
 from .simulation import simulate as simulate

@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
+from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal, ParamSpec, Protocol, TypeVar, get_args
 
 from lildask.errors import LildaskError, LildaskWarning, unknown
@@ -52,9 +53,11 @@ class Method:
     by_scale: bool = False
     #: A foreground that the data would make negative is exactly zero, and leaves the model.
     reaches_zero: bool = False
+    #: It spreads a compact source far, so it looks for them unless it is told not to.
+    finds_sources: bool = False
 
 
-_ALWAYS = ("model", "method", "splits", "mask", "zero_levels")
+_ALWAYS = ("model", "method", "splits", "mask", "zero_levels", "sources")
 METHODS = {
     method.name: method
     for method in (
@@ -69,6 +72,7 @@ METHODS = {
             (*_ALWAYS, "fwhm", "preserve", "deproject"),
             fixes={"select": (False,), "engine": ("numpy", "auto")},
             by_scale=True,
+            finds_sources=True,
         ),
     )
 }
@@ -225,6 +229,18 @@ class FitSettings:
         can_cancel=True,
         needs_sky=True,
     )
+    sources: "Literal[False] | str | PathLike[str] | xr.Dataset | None" = _option(
+        None,
+        """Flag the pixels that compact sources spoil. ``"find"`` searches the maps, as a
+        multiscale fit of intensity does by default, and False does not. Or give the result of
+        `find_sources`, or a CSV or FITS catalogue. No value of the fit changes.""",
+        flag_help="find, none, or a CSV or FITS catalogue: flag the pixels that compact sources "
+        "spoil. Default: find for multiscale, and else none.",
+        in_file=str | bool,
+        example='"find", false, or "catalogue.csv"',
+        names_files=True,
+        needs_sky=True,
+    )
     covariance: bool = _option(
         False,
         """Keep each pixel's whole covariance of the parameters, as ``covariance``.""",
@@ -293,22 +309,21 @@ OPTIONS: dict[str, Option] = {own.name: own.metadata["option"] for own in fields
 
 def with_files(name: str, value: Any, change: Callable[[Any], Any]) -> Any:
     """A setting from a flag or a run file, with `change` applied to each file that it names."""
-    if not OPTIONS[name].names_files or _is_cancelled(name, value) or value == "auto":
+    if not OPTIONS[name].names_files or _is_word(value, "none", "auto", "find"):
         return value
     if isinstance(value, dict) and "file" not in value:
         return {key: with_files(name, own, change) for key, own in value.items()}
     return change(value) if isinstance(value, str | dict) else value
 
 
-def _is_cancelled(name: str, value: Any) -> bool:
-    says_none = isinstance(value, str) and value.strip().lower() == "none"
-    return OPTIONS[name].can_cancel and (value is False or says_none)
+def _is_word(value: Any, *words: str) -> bool:
+    return isinstance(value, str) and value.strip().lower() in words
 
 
 def _tidied(name: str, value: Any) -> Any:
     if name not in OPTIONS:
         raise TypeError(str(unknown("setting", name, OPTIONS)))
-    if _is_cancelled(name, value):
+    if OPTIONS[name].can_cancel and (value is False or _is_word(value, "none")):
         return None
     if OPTIONS[name].from_text is _names:
         return _listed(name, value) or None

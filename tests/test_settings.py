@@ -29,8 +29,9 @@ CHANGES = {
     "index_nside": (4, "bounded"),
     "splits": (False, "bounded"),
     "mask": (NORTH, "bounded"),
-    "fwhm": ("12 deg", "multiscale"),
+    "fwhm": ("20 deg", "multiscale"),
     "zero_levels": ("fit", "bounded"),
+    "sources": ("find", "bounded"),
     "covariance": (True, "bounded"),
     "preserve": ("dust", "multiscale"),
     "deproject": (["dust"], "multiscale"),
@@ -39,7 +40,7 @@ CHANGES = {
 
 @pytest.fixture(scope="module")
 def halves():
-    return lildask.simulate(16, splits=True)
+    return lildask.simulate(16, splits=True, beams=True)
 
 
 @pytest.mark.parametrize("name", OPTIONS)

@@ -13,6 +13,7 @@ from lildask.analysis.channels.model import fitted_channels
 from lildask.analysis.chi2 import chi2_histogram
 from lildask.analysis.compare import subtract
 from lildask.analysis.errors import half_difference_pdf, normalized_error_pdf
+from lildask.analysis.leftover import leftover_of_fit
 from lildask.analysis.masks import PAPER_THRESHOLDS, apodize, make_mask
 from lildask.analysis.spectra import fit_spectra
 from lildask.analysis.summary import summarise
@@ -24,14 +25,18 @@ from lildask.inputs.masks import HIGH_LATITUDE, beyond_latitude, mask_weights
 from lildask.inputs.single_maps import MapLike, as_map
 from lildask.physics.model import Component
 from lildask.physics.presets import choose_model
+from lildask.resolution.degrade.datasets import coarsened
 from lildask.schema import patches
+from lildask.separation.sources import can_search, sources_later
 from lildask.separation.zero_levels import zero_levels
 from lildask.settings import method_of
 from lildask.sphere.pixels import pixel_size
+from lildask.sphere.projection import pixel_at
 
 Compute = Callable[[Sequence[Any]], Sequence[Any]]
 # Below these a spectrum has too few bins to be worth drawing, and averaged errors too few values.
 _SPECTRA_FROM_NSIDE, _AVERAGES_FROM_NSIDE = 16, 32
+SOURCE_LATITUDE = 20.0
 _LEVELS = ("monopole", "monopole_sigma", "dipole", "dipole_sigma")
 
 
@@ -64,17 +69,25 @@ def reduce_fit(
     if maps is not None:
         lazy["channels"] = review.sample(fit, maps, given)
     weights = _papers_mask(fit, children, compute) if given is None else given
-    lazy |= _pictures(fit, truth, weights, drawn_nside)
+    if maps is not None and not method_of(fit).by_scale:
+        # The sky that r would be measured on.
+        is_masked = given is None and patches.is_masked(fit)
+        tested = mask_weights(fit[patches.MASK_NAME], fit) if is_masked else weights
+        lazy["leftover"] = leftover_of_fit(fit, maps, tested)
+    lazy.update(_pictures(fit, truth, weights, drawn_nside))
     if not is_degraded(fit):
         lazy["histogram"] = chi2_histogram(fit, mask=weights)
-    lazy |= _errors(fit, truth, weights)
+    lazy.update(_errors(fit, truth, weights))
     found = blocks.computed_with(compute, lazy)
     # Apart, since a transform holds whole maps, and would make the pass above hold its chunks.
     if "cmb_half_sum" in fit and "stokes" not in fit.dims and nside >= _SPECTRA_FROM_NSIDE:
         (found["spectra"],) = compute([_spectra(fit, truth, mask)])
     if maps is not None:
         found["channels"] = review.review(fit, maps, found["channels"])
+        if not found["channels"].is_fitted:
+            maps = found["leftover"] = None
     found["zero_levels"] = _zero_levels(fit, maps, compute)
+    found["sources"] = None if maps is None else _sources(fit, maps, drawn_nside, compute)
     return found
 
 
@@ -91,6 +104,22 @@ def _zero_levels(fit: xr.Dataset, maps: xr.Dataset | None, compute: Compute) -> 
         return compute([zero_levels(data, model=schema.model_of(fit), mask=mask)])[0]
     except LildaskError:  # too few channels, or too little sky
         return None
+
+
+def _sources(fit: xr.Dataset, maps: xr.Dataset, nside: int, compute: Compute) -> xr.Dataset | None:
+    """Those off the Galactic plane, which is full of clumps, that show at `nside`."""
+    data = fitted_channels(fit, maps)[["signal", "variance"]]
+    if not can_search(data):
+        return None
+    if nside < schema.nside_of(data):
+        data = coarsened(data, nside)
+    keep = beyond_latitude(data, SOURCE_LATITUDE)
+    if patches.is_masked(fit):
+        keep &= mask_weights(fit[patches.MASK_NAME], data) > 0
+    listed, kept = compute([sources_later(data), keep])
+    found = listed.item()
+    pixels = pixel_at(schema.nside_of(data), found["lon"].values, found["lat"].values)
+    return found.isel(source=kept[pixels])
 
 
 def is_degraded(fit: xr.Dataset) -> bool:
@@ -162,9 +191,11 @@ def _pictures(
 
 def _papers_mask(fit: xr.Dataset, children: int, compute: Compute) -> Any:
     """Its thresholds are on maps smoothed to 30′, so the nside that is drawn will do."""
+    # Named, since a verdict says if they keep little sky, and `make_mask` need not warn.
+    limits: dict[str, Any] = {name: own for name, own in PAPER_THRESHOLDS.items() if name in fit}
+    names = list(limits)
     if children == 1:
-        return mask_weights(make_mask(fit), fit)
-    names = [name for name in PAPER_THRESHOLDS if name in fit]
+        return mask_weights(make_mask(fit, thresholds=limits), fit)
     nside = schema.nside_for(fit.sizes["pix"] // children)
     means = all_averaged([fit[name].data for name in names], children) if names else []
     small = {

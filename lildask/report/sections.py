@@ -12,7 +12,7 @@ from lildask.analysis.summary import most_copies
 from lildask.inputs.masks import HIGH_LATITUDE
 from lildask.physics.model import Parameter, faint_parameters
 from lildask.report import curves, html, pictures
-from lildask.report.reductions import is_degraded
+from lildask.report.reductions import SOURCE_LATITUDE, is_degraded
 from lildask.report.tables import display_unit, with_error
 from lildask.report.verdicts import residual_table
 from lildask.schema import patches
@@ -21,6 +21,7 @@ from lildask.sphere.pixels import nside_of_map
 
 Found = dict[Any, Any]
 Section = dict[str, Any]
+_LISTED = 10
 
 
 def sections(fit: xr.Dataset, found: Found, has_own_mask: bool) -> list[Section]:
@@ -32,6 +33,7 @@ def sections(fit: xr.Dataset, found: Found, has_own_mask: bool) -> list[Section]
         _goodness(fit, found, has_own_mask),
         _channels(fit, found),
         _zero_levels(fit, found),
+        _sources(fit, found),
         _truth(fit, found),
         _halves(fit, found),
     ]
@@ -195,6 +197,22 @@ def _zero_levels(fit: xr.Dataset, found: Found) -> Section:
     )
     headings = "band", "monopole", "dipole x", "dipole y", "dipole z", "unit"
     return {"title": "Zero levels", "text": text, "table": (headings, rows)}
+
+
+def _sources(fit: xr.Dataset, found: Found) -> Section:
+    if (sources := found.get("sources")) is None or not (count := sources.sizes["source"]):
+        return {}
+    columns = (sources[name].values[:_LISTED] for name in ("lon", "lat", "snr", "kind"))
+    rows = [
+        (f"{lon:.2f}", f"{lat:.2f}", f"{snr:.1f}", kind)
+        for lon, lat, snr, kind in zip(*columns, strict=True)
+    ]
+    text = f"The strongest of the {count} that are found at |b| > {SOURCE_LATITUDE:g}°"
+    if found["mask"].size < fit.sizes["pix"]:
+        text += f" and nside {nside_of_map(found['mask'])}, where only bright ones show"
+    text += ". `lildask find-sources` lists them all, with their fluxes."
+    headings = "longitude", "latitude", "signal-to-noise", "spectrum"
+    return {"title": "Compact sources", "text": text, "table": (headings, rows)}
 
 
 def _pdfs(found: Found, kind: str, title: str) -> list[Any]:

@@ -9,6 +9,7 @@ import xarray as xr
 from lildask import schema
 from lildask.analysis.channels.faults import KINDS, Finding
 from lildask.analysis.channels.review import Review
+from lildask.analysis.leftover import Leftover
 from lildask.analysis.summary import judge_chi2
 from lildask.inputs.masks import HIGH_LATITUDE
 from lildask.physics.bands import Band
@@ -43,12 +44,18 @@ _ZERO_LEVELS = (
     'They bias every component on large scales. Fit with --zero-levels fit, or zero_levels="fit" '
     "in Python. The values are under Zero levels."
 )
+_SOURCES = (
+    "Each may leave a spot in the CMB that σ does not count. Fit with --sources find, or "
+    'sources="find" in Python, and a mask will cut them.'
+)
 _LITTLE_KEPT = (
     "The histograms and spectra below stand for that part alone. The default mask cuts at the "
     "paper's limits on χ², brightness and σ, which suit Planck's noise at nside 2048. For other "
     "data, make one with `lildask mask`, and give it as --mask."
 )
 _WIDE, _BIASED = 1.3, 0.5
+# A signal-to-noise that no clump of a simulated Galaxy reaches off the plane.
+_BRIGHT_SOURCE = 8
 # Of the fitted sky.
 _LITTLE_SKY = 0.3
 # χ² over its degrees of freedom. Simulated skies with no zero levels give 0.4 to 1.2.
@@ -76,6 +83,9 @@ def verdicts(fit: xr.Dataset, found: dict[Any, Any]) -> list[Verdict]:
         said = [_degraded(fit)]
     else:
         said += channel_verdicts(found.get("channels"), schema.bands_of(fit))
+    if (leftover := found.get("leftover")) is not None:
+        said.append(Verdict(*Leftover(*leftover).verdict()))
+    said += _sources(fit, found)
     if (levels := found.get("zero_levels")) is not None and has_zero_levels(levels):
         said.append(Verdict("bad", "The channels' zero levels were taken for sky.", _ZERO_LEVELS))
     if (kept := found["mask"].mean()) < _LITTLE_SKY * fitted_share(found):
@@ -87,6 +97,18 @@ def verdicts(fit: xr.Dataset, found: dict[Any, Any]) -> list[Verdict]:
     if caveat := unequal_beams_caveat(fit):
         said.append(Verdict("note", "The channels' beams differ.", caveat))
     return said
+
+
+def _sources(fit: xr.Dataset, found: dict[Any, Any]) -> list[Verdict]:
+    flagged = sum(int(found[key]["flagged"].sel(flag="source")) for key in ("high", "low"))
+    if flagged:
+        headline = f"Compact sources spoil {flagged / fit.sizes['pix']:.2%} of the pixels."
+        return [Verdict("note", headline, "They have the flag `source`, and a mask cuts them.")]
+    sources = found.get("sources")
+    if sources is None or not (count := int((sources["snr"] > _BRIGHT_SOURCE).sum())):
+        return []
+    headline = f"Compact sources are not flagged: {count} bright ones lie off the Galactic plane."
+    return [Verdict("bad", headline, _SOURCES)]
 
 
 def fitted_share(found: dict[Any, Any]) -> float:

@@ -1,6 +1,7 @@
 """Maps in, a lazy fit out."""
 
 import math
+import os
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -19,8 +20,9 @@ from lildask.physics.presets import choose_model
 from lildask.resolution.rebeam import rebeam
 from lildask.schema import patches
 from lildask.schema.noise import with_noise_of
-from lildask.separation.patches import kept_pixels
+from lildask.separation.patches import kept_pixels, sources_of
 from lildask.separation.per_pixel import BlockFitter, prepare, prepare_block
+from lildask.separation.sources import can_search, with_sources_flagged
 from lildask.separation.spanning import fit_in_rounds
 from lildask.separation.zero_levels import subtract_levels
 from lildask.settings import METHODS, OPTIONS, FitSettings, PresetName, takes
@@ -52,12 +54,18 @@ def fit(maps: xr.Dataset, **options: Any) -> xr.Dataset:
     """
     schema.validate_maps(maps)
     settings = FitSettings.of(maps, **options)
-    by_scale = METHODS[settings.method].by_scale
-    if settings.fwhm is not None and not by_scale:  # a run file's, opened for a multiscale fit
+    method = METHODS[settings.method]
+    if (
+        settings.fwhm is not None and not method.by_scale
+    ):  # a run file's, opened for a multiscale fit
         maps = rebeam(maps, fwhm=settings.fwhm)
     maps, settings, levels = _less_zero_levels(maps, settings)
-    separate = _fit_needlets if by_scale else _fit_pixels
-    return patches.with_kept_maps(separate(maps, settings).assign(levels))
+    sources, settings = _sources_to_flag(maps, settings)
+    separate = _fit_needlets if method.by_scale else _fit_pixels
+    result = separate(maps, settings).assign(levels)
+    if sources is not None:
+        result = with_sources_flagged(result, maps, sources, _kept(maps, settings))
+    return patches.with_kept_maps(result)
 
 
 def _fit_pixels(maps: xr.Dataset, settings: FitSettings) -> xr.Dataset:
@@ -96,10 +104,32 @@ def _less_zero_levels(
     """The maps to fit, the settings as they are recorded, and the variables for the levels."""
     if settings.zero_levels is None:
         return maps, settings, {}
-    keep = None if settings.mask is None else kept_pixels(settings.mask, maps)
-    found = subtract_levels(maps, settings.zero_levels, choose_model(settings.model), keep)
+    model = choose_model(settings.model)
+    found = subtract_levels(maps, settings.zero_levels, model, _kept(maps, settings))
     record: Any = found.record
     return found.maps, replace(settings, zero_levels=record), found.variables
+
+
+def _sources_to_flag(maps: xr.Dataset, settings: FitSettings) -> tuple[Any, FitSettings]:
+    """A catalogue, "find" or None; and the settings as they are recorded."""
+    given = settings.sources
+    if given is None and METHODS[settings.method].finds_sources:
+        model = choose_model(settings.model)
+        used = [band.name for band in schema.bands_of(maps) if model.uses(band)]
+        given = "find" if used and can_search(maps.sel(channel=used)) else None
+    if given is None:
+        return None, settings
+    if given is False or (isinstance(given, str) and given == "none"):
+        return None, replace(settings, sources="none")
+    if not isinstance(given, xr.Dataset | str | os.PathLike):
+        raise LildaskError(f'`sources` must be "find", False or a catalogue, not {given!r}.')
+    is_file = not isinstance(given, xr.Dataset) and given != "find"
+    record = sources_of(given)[0] if is_file else "find" if isinstance(given, str) else "given"
+    return given, replace(settings, sources=record)
+
+
+def _kept(maps: xr.Dataset, settings: FitSettings) -> Any:
+    return None if settings.mask is None else kept_pixels(settings.mask, maps)
 
 
 def fit_block(
@@ -178,7 +208,8 @@ def _with_no_pixels(empty: xr.Dataset, channels: int) -> xr.Dataset:
 
 
 def _check_for_block(settings: FitSettings) -> None:
-    names = [n for n, own in OPTIONS.items() if own.needs_sky and getattr(settings, n) is not None]
+    values = {name: getattr(settings, name) for name, own in OPTIONS.items() if own.needs_sky}
+    names = [name for name, value in values.items() if value is not None and value is not False]
     if METHODS[settings.method].by_scale:
         names = [f"method {settings.method!r}"]
     if names:

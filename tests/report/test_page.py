@@ -220,3 +220,12 @@ def test_a_mask_that_keeps_little_sky_is_pointed_out(sky, fitted):
     assert not any("keeps only" in verdict.headline for verdict in verdicts(fitted, found))
     found["mask"] = np.arange(3072) < 300
     assert "The mask keeps only 10% of the sky." in [own[1] for own in verdicts(fitted, found)]
+
+
+def test_sources_are_an_alarm_until_they_are_flagged():
+    maps = lildask.simulate(64, seed=3, beams=True, radio_sources=100).compute()
+    found, headlines = said(lildask.fit(maps).compute(), maps)
+    assert any(own.startswith("Compact sources are not flagged") for own in headlines)
+    assert (abs(found["sources"]["lat"]) > 18).all()
+    flagged = lildask.fit(maps, sources="find").compute()
+    assert not any("Compact" in own for own in said(flagged, maps)[1])
