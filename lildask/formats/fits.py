@@ -7,10 +7,9 @@ are read. A ``.npy`` file is described as such a table too.
 import gzip
 import math
 import re
+import threading
 import warnings
-import zlib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO, Any
@@ -19,7 +18,17 @@ import numpy as np
 
 from lildask._typing import Array
 from lildask.errors import LildaskError
-from lildask.formats.files import unpacked
+from lildask.formats.files import (
+    AnyPath,
+    RemotePath,
+    Version,
+    changed,
+    has_copy,
+    local_copy,
+    opened,
+    provenance,
+    version_of,
+)
 from lildask.schema import MAX_NSIDE, nside_for
 from lildask.sphere.pixels import nest_to_ring, ring_to_nest, spread
 
@@ -36,6 +45,10 @@ _LONGEST_VECTOR = 16
 _NAMES = {1: ("MAP",), 2: ("Q", "U"), 3: ("I", "Q", "U")}
 # A partial sky's rows are located for each of at most this many patches.
 _PATCHES = 12 * 4**4
+# A file behind a URL is sampled in this many runs of pixels, which hold at most this share of it.
+_RUNS, _SAMPLED_SHARE = 24, 8
+# Of each thread: the last ranges that it fetched, since a channel's columns share their rows.
+_FETCHED = threading.local()
 
 
 class NotHealpix(LildaskError):
@@ -58,7 +71,7 @@ class Column:
 class FitsTable:
     """A binary table of a file."""
 
-    path: Path
+    path: AnyPath
     cards: Mapping[str, Any]  # of the primary header and the table's, by upper-case keyword
     columns: tuple[Column, ...]
     start: int  # bytes before the first row
@@ -137,11 +150,11 @@ class FitsTable:
         return tuple(column for column in found if column != self.index_column)
 
 
-def is_fits(path: Path) -> bool:
+def is_fits(path: AnyPath) -> bool:
     return bool(re.search(r"\.(fits?|fts)(\.gz)?$", path.name, re.IGNORECASE))
 
 
-def read_header(path: Path) -> FitsTable:
+def read_header(path: AnyPath) -> FitsTable:
     """The first table of a map, with astropy for the cards. A gzip file is unpacked only so far."""
     first = table = _read_table(path, None)
     if first is None:
@@ -162,26 +175,13 @@ def next_table(table: FitsTable) -> FitsTable | None:
 
 def read_rows(table: FitsTable) -> bytes:
     """The whole content of a small table."""
-    with _opened(table.path) as stream:
+    with opened(table.path) as stream:
         stream.seek(table.start)
         return stream.read(table.end - table.start)
 
 
-@contextmanager
-def _opened(path: Path) -> Iterator[Any]:
-    try:
-        with path.open("rb") as raw:
-            is_gzip = raw.read(2) == b"\x1f\x8b"
-            raw.seek(0)
-            yield gzip.GzipFile(fileobj=raw) if is_gzip else raw
-    except (EOFError, zlib.error, gzip.BadGzipFile):
-        raise LildaskError("It is truncated or damaged. Download or copy it again.") from None
-    except OSError as error:
-        raise LildaskError(f"It cannot be read: {error.strerror or error}.") from None
-
-
-def _read_table(path: Path, after: int | None) -> FitsTable | None:
-    with _opened(path) as stream:
+def _read_table(path: AnyPath, after: int | None) -> FitsTable | None:
+    with opened(path) as stream:
         if stream.read(6) != b"SIMPLE":
             raise NotHealpix("It is not a FITS file.")
         stream.seek(after or 0)
@@ -218,7 +218,7 @@ def checked_nside(table: FitsTable) -> int:
         raise LildaskError(f"Its nside, {nside}, is past the limit of {MAX_NSIDE}.")
     if nside < 1 or nside & (nside - 1):
         raise LildaskError(f"Its nside, {nside}, is not a power of 2. Regrid it to one.")
-    size = table.path.stat().st_size
+    size = version_of(table.path).size
     if table.end > size * (_BEST_COMPRESSION if table.is_gzip else 1):
         raise LildaskError(
             f"It is truncated: its header claims {table.end:,} bytes, and it has {size:,}. "
@@ -240,11 +240,12 @@ def _check_form(table: FitsTable) -> None:
     """Refuse the valid forms whose rows are not pixels of one size."""
     if table.cards.get("ZTABLE") or table.cards.get("ZIMAGE"):
         raise LildaskError("It is compressed in tiles, as by fpack. Unpack it with funpack.")
-    names = {bare(column.name) for column in table.columns}
-    if bare(table.text("ORDERING")) in ("nuniq", "uniq", "range") or names & {"uniq", "nuniq"}:
-        raise LildaskError(
-            "It is a multi-order map, whose pixels have several sizes. Flatten it to one nside."
-        )
+    ordering, names = table.text("ORDERING"), {bare(column.name) for column in table.columns}
+    cure = "It is a multi-order map, whose pixels have several sizes. Flatten it to one nside."
+    if bare(ordering) in ("nuniq", "uniq", "range"):
+        raise LildaskError(f"Unknown ordering {ordering!r}. {cure}")
+    if names & {"uniq", "nuniq"}:
+        raise LildaskError(cure)
 
 
 def bare(text: str) -> str:
@@ -324,14 +325,14 @@ def _columns(cards: Mapping[str, Any], row_bytes: int) -> tuple[Column, ...]:
     return tuple(columns)
 
 
-def read_map_header(path: Path) -> FitsTable:
+def read_map_header(path: AnyPath) -> FitsTable:
     """Of a FITS or a ``.npy`` file."""
     return _npy_table(path) if is_npy(path) else read_header(path)
 
 
-def is_npy(path: Path) -> bool:
+def is_npy(path: AnyPath) -> bool:
     """By its first bytes, whatever its name."""
-    with _opened(path) as stream:
+    with opened(path) as stream:
         start = stream.read(6)
     if start not in (b"\x93NUMPY", b"SIMPLE") and path.suffix.lower() in (".npy", ".npz"):
         raise LildaskError(
@@ -340,48 +341,71 @@ def is_npy(path: Path) -> bool:
     return bool(start == b"\x93NUMPY")
 
 
-def _npy_table(path: Path) -> FitsTable:
-    try:
-        array = np.load(path, mmap_mode="r", allow_pickle=False)
-        start, maps = array.offset, np.atleast_2d(array)
-    except (OSError, ValueError, EOFError, AttributeError) as error:
-        raise LildaskError(f"It cannot be read as an array of numbers: {error}") from None
-    maps = maps.T if maps.shape[0] > maps.shape[-1] else maps
-    if maps.ndim != 2 or len(maps) not in _NAMES or array.dtype.kind not in "fiub":
+def _npy_table(path: AnyPath) -> FitsTable:
+    with opened(path) as stream:
+        try:
+            is_old = np.lib.format.read_magic(stream) == (1, 0)
+            read = (
+                np.lib.format.read_array_header_1_0
+                if is_old
+                else np.lib.format.read_array_header_2_0
+            )
+            shape, is_fortran, dtype = read(stream)
+        except ValueError as error:
+            raise LildaskError(f"It cannot be read as an array of numbers: {error}") from None
+        start, is_gzip = stream.tell(), isinstance(stream, gzip.GzipFile)
+    if len(shape) not in (1, 2) or dtype.kind not in "fiub":
+        shape_of_maps: tuple[int, ...] = (0, 0)
+    else:
+        shape_of_maps = (1, *shape) if len(shape) == 1 else shape
+    count, length = sorted(shape_of_maps)
+    if count not in _NAMES:
         raise LildaskError(
             "It must hold one map of real numbers, or Q and U, or I, Q and U, not "
-            f"{array.dtype} of shape {array.shape}."
+            f"{dtype} of shape {shape}."
         )
-    between_maps, between_pixels = maps.strides
+    size = dtype.itemsize
+    is_by_pixel = (shape_of_maps[0] == length) != is_fortran
+    between_maps, between_pixels = (size, size * count) if is_by_pixel else (size * length, size)
+    if not is_gzip and version_of(path).size < start + count * length * size:
+        raise LildaskError("It is truncated. Download or copy it again.")
     columns = tuple(
-        Column(name, k * between_maps, array.dtype.str, 1, None)
-        for k, name in enumerate(_NAMES[len(maps)])
+        Column(name, k * between_maps, dtype.str, 1, None) for k, name in enumerate(_NAMES[count])
     )
-    cards = {"NSIDE": nside_for(maps.shape[1])}
-    return FitsTable(path, cards, columns, start, between_pixels, maps.shape[1], False)
+    cards = {"NSIDE": nside_for(length)}
+    return FitsTable(path, cards, columns, start, between_pixels, length, is_gzip)
 
 
 @dataclass(frozen=True)
 class SkyFile:
-    """A checked file, small enough to send with every task."""
+    """A checked file, small enough to send with every task.
 
-    path: Path
-    version: tuple[int, int]  # size and time of change
+    Behind a URL, runs of a NESTED table are read by ranges. A RING table has a chunk's pixels all
+    over it, and gzip cannot seek, so each process that reads such a file first copies it.
+    """
+
+    path: AnyPath
+    version: Version
     nside: int
     is_ring: bool
+    is_gzip: bool
     start: int
     row_bytes: int
     row_count: int
     bad_data: float | None
     index: Column | None
     # These differ from run to run, or are large, so they stay out of the file's identity.
-    readable: Path = field(repr=False)
-    readable_version: tuple[int, int] = field(repr=False)
+    readable: AnyPath = field(repr=False)
+    readable_version: Version = field(repr=False)
     spans: Any = field(repr=False, compare=False)  # (patch, 2): the entries that hold its pixels
 
     @property
     def provenance(self) -> dict[str, Any]:
-        return {"path": str(self.path), "bytes": self.version[0], "modified_ns": self.version[1]}
+        return provenance(self.path, self.version)
+
+    @property
+    def is_remote(self) -> bool:
+        return isinstance(self.path, RemotePath)
 
     def read(self, column: Column, first: int, count: int) -> Array:
         """`count` pixels from `first`, with NaN where the header says that there is no datum."""
@@ -405,15 +429,41 @@ class SkyFile:
 
     def entries(self, column: Column, positions: Array) -> Array:
         """Values by their position in the file."""
+        if self._is_read_by_ranges and positions.size:
+            low, high = int(positions.min()), int(positions.max()) + 1
+            return self._decode(column, self._run(column, low, high)[positions - low])
         return self._decode(column, self._mapped(column)[np.divmod(positions, column.repeat)])
 
-    def sample(self, column: Column, count: int) -> tuple[Array, Array]:
-        """NESTED pixels spread through the file, and their values."""
+    def sample(self, column: Column, count: int, evenly: bool = False) -> tuple[Array, Array]:
+        """NESTED pixels spread through the file, and their values.
+
+        Behind a URL they lie in a few runs, unless they must be spread `evenly`.
+        """
         total = self.row_count * column.repeat if self.index else 12 * self.nside**2
+        if self.is_remote and not (evenly or self.index or self.is_gzip):
+            positions, values = self._sample_runs(column, min(count, total // _SAMPLED_SHARE))
+            return ring_to_nest(self.nside, positions) if self.is_ring else positions, values
+        if self.is_remote:
+            self._local()
         positions = spread(total, count)
         pixels = self.entries(self.index, positions).astype(np.int64) if self.index else positions
         nested = ring_to_nest(self.nside, pixels) if self.is_ring else pixels
         return nested, self.entries(column, positions)
+
+    def _sample_runs(self, column: Column, count: int) -> tuple[Array, Array]:
+        assert isinstance(self.path, RemotePath)
+        # A power of 2, so that no run crosses from one of healpy's long rows into the next.
+        length = 2 ** max((count // _RUNS).bit_length() - 1, 0)
+        lows = [int(run) * length for run in spread(12 * self.nside**2 // length, _RUNS)]
+        ranges = [self._byte_range(column, low, low + length) for low in lows]
+        runs = [
+            self._cells(column, low, low + length, start, data)
+            for low, (start, _), data in zip(
+                lows, ranges, self.path.read_ranges(ranges, self.version), strict=True
+            )
+        ]
+        positions = np.add.outer(lows, np.arange(length)).ravel()
+        return positions, self._decode(column, np.concatenate(runs))
 
     def _span(self, first: int, count: int) -> tuple[int, int]:
         size = 12 * self.nside**2 // len(self.spans)
@@ -425,16 +475,63 @@ class SkyFile:
         return self._decode(self.index, self._run(self.index, low, high)).astype(np.int64)
 
     def _run(self, column: Column, low: int, high: int) -> Array:
+        if self._is_read_by_ranges:
+            return self._cells(
+                column, low, high, *self._fetch(*self._byte_range(column, low, high))
+            )
         rows = self._mapped(column)[low // column.repeat : -(-high // column.repeat)]
         native = rows.astype(rows.dtype.newbyteorder("="))
         return native.reshape(-1)[low % column.repeat :][: high - low]
 
+    @property
+    def _is_read_by_ranges(self) -> bool:
+        needs_copy = self.is_ring or self.is_gzip
+        return self.is_remote and not (needs_copy or has_copy(self.path, self.version))
+
+    def _offsets(self, column: Column, positions: Any) -> Any:
+        rows, places = np.divmod(positions, column.repeat)
+        size = np.dtype(column.dtype).itemsize
+        return self.start + rows * self.row_bytes + column.offset + places * size
+
+    def _byte_range(self, column: Column, low: int, high: int) -> tuple[int, int]:
+        """Whole rows, which serve the other columns too, unless a part of one row will do."""
+        first, last = low // column.repeat, (high - 1) // column.repeat
+        if column.offset < self.row_bytes and (first < last or high - low == column.repeat):
+            return self.start + first * self.row_bytes, self.start + (last + 1) * self.row_bytes
+        start, end = self._offsets(column, np.array([low, high - 1]))
+        return int(start), int(end) + np.dtype(column.dtype).itemsize
+
+    def _cells(self, column: Column, low: int, high: int, start: int, data: bytes) -> Array:
+        """Entries `low` to `high`, out of the `data` that begins at byte `start` of the file."""
+        dtype = np.dtype(column.dtype)
+        at_each_byte = np.ndarray((len(data) - dtype.itemsize + 1,), dtype, data, strides=(1,))
+        cells = at_each_byte[self._offsets(column, np.arange(low, high)) - start]
+        return cells.astype(dtype.newbyteorder("="))
+
+    def _fetch(self, start: int, end: int) -> tuple[int, bytes]:
+        """Bytes that hold this range, and where they begin."""
+        assert isinstance(self.path, RemotePath)
+        recent = getattr(_FETCHED, "recent", [])
+        for key, first, data in recent:
+            if key == (self.path, self.version) and first <= start and end <= first + len(data):
+                return first, data
+        data = self.path.read_range(start, end, self.version)
+        self.path.check_version(self.version)
+        _FETCHED.recent = [((self.path, self.version), start, data), *recent[:2]]
+        return start, data
+
+    def _local(self) -> Path:
+        if isinstance(self.readable, RemotePath):
+            end = self.start + self.row_count * self.row_bytes
+            return local_copy(self.readable, self.version, self.is_gzip, end)
+        if version_of(self.readable) != self.readable_version:
+            raise changed(self.path)
+        return self.readable
+
     def _mapped(self, column: Column) -> Array:
         """Mapped anew each time, so that the pages read do not pile up in the process."""
         try:
-            if _version(self.readable) != self.readable_version:
-                raise LildaskError(f"{self.path} changed after it was opened. Open it again.")
-            memory = np.memmap(self.readable, np.uint8, "r", self.start)
+            memory = np.memmap(self._local(), np.uint8, "r", self.start)
         except OSError as error:
             raise LildaskError(f"Cannot read {self.path}: {error.strerror}.") from None
         strides = self.row_bytes, np.dtype(column.dtype).itemsize
@@ -462,14 +559,16 @@ class SkyFile:
 
 def open_sky_file(table: FitsTable, nside: int, is_ring: bool) -> SkyFile:
     """The pixels of a table that has been checked, taken to be in this order."""
-    readable = unpacked(table.path, table.end) if table.is_gzip else table.path
+    readable, version = table.path, version_of(table.path)
+    if table.is_gzip and isinstance(readable, Path):
+        readable = local_copy(readable, version, True, table.end)
     try:
         bad_data = float(table.cards["BAD_DATA"])
     except (KeyError, ValueError):
         bad_data = None
-    fields = (table.path, _version(table.path), nside, is_ring, table.start)
+    fields = (table.path, version, nside, is_ring, table.is_gzip, table.start)
     layout = (table.row_bytes, table.row_count, bad_data, table.index_column)
-    file = SkyFile(*fields, *layout, readable, _version(readable), None)
+    file = SkyFile(*fields, *layout, readable, version_of(readable), None)
     return replace(file, spans=_locate_pixels(file)) if file.index else file
 
 
@@ -478,6 +577,7 @@ def _locate_pixels(file: SkyFile) -> Array:
     total, count = file.row_count * file.index.repeat, 12 * file.nside**2
     if not total:
         raise LildaskError("It lists no pixels.")
+    file._local()  # every row is needed, so one behind a URL may as well be kept
     pixels = file._numbers(0, total)
     if pixels.min() < 0 or pixels.max() >= count:
         raise LildaskError(
@@ -492,8 +592,3 @@ def _locate_pixels(file: SkyFile) -> Array:
     np.minimum.at(spans[:, 0], patches, positions)
     np.maximum.at(spans[:, 1], patches, positions + 1)
     return spans
-
-
-def _version(path: Path) -> tuple[int, int]:
-    stat = path.stat()
-    return stat.st_size, stat.st_mtime_ns

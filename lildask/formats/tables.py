@@ -2,25 +2,26 @@
 
 import codecs
 import csv
+import io
 import re
 import unicodedata
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lildask._typing import Floats
 from lildask.errors import LildaskError
+from lildask.formats.files import AnyPath, opened
 
 
 @dataclass(frozen=True, eq=False)
 class NumberTable:
     """Its columns of numbers. `names` are in lower case with any unit, or empty if it has none."""
 
-    path: Path
+    path: AnyPath
     names: list[str]
     values: list[Floats]
     flaws: Mapping[int, str] = field(default_factory=dict)  # by column, what is wrong with it
@@ -41,31 +42,41 @@ def columns_of(array: Any) -> list[Floats]:
     return list(flat if flat.shape[0] < flat.shape[1] else flat.T) if flat.ndim == 2 else []
 
 
-def read_npy_numbers(path: Path) -> NumberTable:
+def _content(path: AnyPath) -> bytes:
     try:
-        values = columns_of(np.load(path, allow_pickle=False))
-    except (OSError, ValueError, TypeError, EOFError) as error:
+        with opened(path) as stream:
+            return bytes(stream.read())
+    except LildaskError as error:
+        raise LildaskError(f"{path}: {error}") from None
+
+
+def read_npy_numbers(path: AnyPath) -> NumberTable:
+    content = io.BytesIO(_content(path))
+    try:
+        values = columns_of(np.load(content, allow_pickle=False))
+    except (ValueError, TypeError, EOFError) as error:
         raise LildaskError(f"{path} cannot be read as an array of numbers: {error}") from None
     if not values:
         raise LildaskError(f"{path} does not hold columns of numbers.")
     return NumberTable(path, [], values)
 
 
-def read_fits_numbers(path: Path) -> list[NumberTable]:
+def read_fits_numbers(path: AnyPath) -> list[NumberTable]:
     """Every table and image of a FITS file."""
     from astropy.io import fits
 
+    content = io.BytesIO(_content(path))
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the RIMO files' own headers break small rules
-            with fits.open(path, memmap=False) as hdus:
+            with fits.open(content) as hdus:
                 tables = [_numbers_of(path, hdu) for hdu in hdus if hdu.data is not None]
     except (OSError, ValueError, TypeError, EOFError, fits.VerifyError) as error:
         raise LildaskError(f"{path} cannot be read as FITS: {error}") from None
     return [table for table in tables if table.values]
 
 
-def _numbers_of(path: Path, hdu: Any) -> NumberTable:
+def _numbers_of(path: AnyPath, hdu: Any) -> NumberTable:
     names, values = [], []
     if hasattr(hdu, "columns"):
         for position, column in enumerate(hdu.columns):
@@ -107,16 +118,13 @@ _THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?")
 
 
-def read_text(path: Path, *, lenient: bool = False) -> str:
+def read_text(path: AnyPath, *, lenient: bool = False) -> str:
     """UTF-8, UTF-16 or UTF-32, with any line ends.
 
     A legacy code page cannot be told from its bytes, so it is refused, unless the caller is
     `lenient` because it needs only the numbers.
     """
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise LildaskError(f"{path}: {error.strerror}.") from None
+    data = _content(path)
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
@@ -130,7 +138,7 @@ def read_text(path: Path, *, lenient: bool = False) -> str:
     return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 
-def read_numbers(path: Path) -> NumberTable:
+def read_numbers(path: AnyPath) -> NumberTable:
     """Numbers split by spaces, tabs, commas or semicolons, below any heading.
 
     They may lie in columns or in rows. No line that holds data is passed over.

@@ -25,6 +25,7 @@ from lildask.inputs.channels import (
     read_hits,
     read_rows,
     row_count,
+    with_halves,
 )
 from lildask.inputs.door import admit
 from lildask.inputs.metadata import Entry, Said, parse_stokes, parsed
@@ -374,13 +375,7 @@ def lazy_maps_of_arrays(channels: Sequence[Channel]) -> xr.Dataset:
         named_rows(_rows(own, bands), has_covariance)
         for own in zip(*(channel.recipes for channel in channels), strict=True)
     ]
-    if channels[0].whole:
-        arrays = parts.pop(0)
-    else:
-        first, second = parts
-        arrays = {k: (first[k] + second[k]) / (2 if k == "signal" else 4) for k in first}
-    if parts:
-        arrays |= {f"split_{k}": da.stack([p[k] for p in parts]) for k in ("signal", "variance")}
+    arrays = with_halves(parts.pop(0) if channels[0].whole else None, parts)
     if hits := [recipe.noise.hits for recipe in recipes if recipe.noise.hits]:
         if any(layer.pixels.is_lazy for layer in hits):
             counted = da.fmax(da.stack([layer.lazy() for layer in hits]), 0)

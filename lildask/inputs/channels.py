@@ -164,19 +164,29 @@ def lazy_maps(channels: Sequence[Channel], nside: int, frame: str) -> xr.Dataset
             name, partial(read, parts, nside), shape, chunk, token_of(parts, nside)
         )
 
-    rows = lazy("read-fits", read_rows, wholes, row_count(stokes))
-    arrays = named_rows(rows, any(recipe.has_covariance for parts in wholes for recipe in parts))
+    has_covariance = any(recipe.has_covariance for parts in wholes for recipe in parts)
+
+    def variables(name: str, parts: Sequence[Any]) -> dict[str, Any]:
+        return named_rows(lazy(name, read_rows, parts, row_count(stokes)), has_covariance)
+
+    halves = []
+    if all(channel.halves for channel in channels):
+        halves = [variables("read-half", [(c.halves[k],) for c in channels]) for k in range(2)]
+    has_whole = any(channel.whole for channel in channels)
+    arrays = with_halves(variables("read-fits", wholes) if has_whole else None, halves)
     if all(recipe.noise.hits for parts in wholes for recipe in parts):
         arrays["hits"] = lazy("read-hits", read_hits, wholes)
-    if all(channel.halves for channel in channels):
-        halves = [
-            named_rows(
-                lazy("read-half", read_rows, [(c.halves[k],) for c in channels], row_count(stokes))
-            )
-            for k in range(2)
-        ]
-        arrays |= {f"split_{name}": np.stack([half[name] for half in halves]) for name in halves[0]}
     return labelled(arrays, channels, frame)
+
+
+def with_halves(whole: dict[str, Any] | None, halves: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """The variables of the whole data, which by default are the halves' mean, and of the halves."""
+    if whole is None:
+        first, second = halves
+        whole = {k: (first[k] + second[k]) / (2 if k == "signal" else 4) for k in first}
+    if not halves:
+        return whole
+    return whole | {f"split_{k}": np.stack([h[k] for h in halves]) for k in ("signal", "variance")}
 
 
 def named_rows(rows: Any, has_covariance: bool = False) -> dict[str, Any]:

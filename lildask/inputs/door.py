@@ -10,6 +10,7 @@ import re
 from collections.abc import Callable
 from dataclasses import replace
 
+from lildask._typing import Array
 from lildask.errors import LildaskError
 from lildask.formats.fits import bare
 from lildask.inputs import metadata, plausibility
@@ -163,12 +164,22 @@ def _layers(entry: Entry, role: Role) -> dict[str, Layer]:
         convert = Conversion(scale, missing=entry.said.missing)
         if is_sky and "role" not in entry.source.attrs:
             convert = replace(convert, sentinels=plausibility.sentinels_of(pixels))
+        if role == "mask":
+            convert = replace(convert, floor=plausibility.round_off_of(pixels))
         if not is_sky and role in ("noise", "map"):  # an inverse variance may be that large
             convert = replace(convert, limit=ABSURD)
         if role == "labels" and isinstance(pixels, FilePixels) and "i" in pixels.column.dtype:
             convert = replace(convert, limit=ABSURD)  # no integer is UNSEEN
         layers[key] = Layer(pixels, own.name or "", convert)
     return layers
+
+
+def _apply_rule(entry: Entry, key: str, values: Array) -> None:
+    field, is_file = entry.fields[key], entry.source.table is not None
+    what = f"Its column {field.name}" if is_file else "It"
+    plausibility.RULES[entry.role](values, what)
+    if entry.role == "mask" and is_file and parsed(parse_unit, field.unit):
+        plausibility.refuse_as_mask(values, f"{what}, in {field.unit},", is_brightness=True)
 
 
 def _look_at_values(entry: Entry, role: Role) -> None:
@@ -179,12 +190,13 @@ def _look_at_values(entry: Entry, role: Role) -> None:
     has_rule = role in plausibility.RULES and bool(source.table or role != "labels")
     for key, each in entry.layers.items():
         if len(set(key)) == 1 and has_rule:
-            what = f"Its column {each.name}" if source.table else "It"
-            plausibility.RULES[role](each.sample()[1], what)
-            field = entry.fields[key]
-            if role == "mask" and source.table and parsed(parse_unit, field.unit):
-                in_unit = f"{what}, in {field.unit},"
-                plausibility.refuse_as_mask(each.sample()[1], in_unit, is_brightness=True)
+            try:
+                _apply_rule(entry, key, each.sample()[1])
+            except LildaskError:
+                if not (isinstance(each.pixels, FilePixels) and each.pixels.file.is_remote):
+                    raise
+                # A few runs of pixels may all lie on the edge of a small mask.
+                _apply_rule(entry, key, each.convert(each.pixels.even_sample()))
     is_ring = entry.settled["ordering"] == "ring"
     # lildask's own arrays and a header's word are beyond doubt. Noise follows its channel.
     is_known = source.stated.get("ordering") or "role" in source.attrs or role in ("noise", "hits")

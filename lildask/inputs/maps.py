@@ -4,7 +4,6 @@ import logging
 import os
 from collections.abc import Mapping, Sequence
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import xarray as xr
@@ -13,6 +12,7 @@ from lildask import schema
 from lildask.errors import LildaskError
 from lildask.inputs import cib
 from lildask.inputs.metadata import parse_stokes
+from lildask.inputs.paths import Folder
 from lildask.physics.bands import Band
 from lildask.physics.model import Model
 from lildask.physics.model_spec import model_to_dict
@@ -20,8 +20,8 @@ from lildask.physics.presets import choose_model, resolve_model
 from lildask.schema.patches import free_indices
 from lildask.settings import METHODS, FitSettings
 from lildask.solver.problem import build_problem
-from lildask.store.location import PathLike
-from lildask.store.read import holds_store, open_store
+from lildask.store.location import PathLike, redact
+from lildask.store.read import open_store
 
 _LOG = logging.getLogger("lildask")
 
@@ -41,7 +41,7 @@ def open_maps(
     Parameters
     ----------
     source
-        A maps store (a path or a URL), Planck or WMAP FITS files, a folder of them, or a run file.
+        A maps store, Planck or WMAP FITS files, a folder of them, or a run file: by path or URL.
     instrument
         The release of Planck files that do not state theirs, such as ``"planck-pr2"``.
     stokes
@@ -95,7 +95,8 @@ def open_inputs(
         raise LildaskError("Give a store, FITS files, a folder of them, or a run file, by path.")
     if nside is not None:
         nside = schema.check_nside(nside)
-    if any(map(holds_store, given)):
+    folder = Folder(options=storage_options)
+    if any(map(folder.holds_store, given)):
         if len(given) > 1 or instrument:
             raise LildaskError("A store must be the only input, and it knows its own instrument.")
         maps, notes = _from_store(given[0], stokes, nside, storage_options), []
@@ -107,7 +108,8 @@ def open_inputs(
         from lildask.inputs.files.survey import survey
 
         found = survey(
-            [Path(path).expanduser() for path in given],
+            given,
+            folder,
             instrument=instrument,
             stokes=stokes,
             method=(for_fit or {}).get("method"),
@@ -163,21 +165,21 @@ def _from_survey(found: Any, nside: int | None) -> xr.Dataset:
     # Files are read whole, so that beams change and pixels are averaged by the rules for any maps.
     first = max(nside or 1, *(recipe.nside for c in found.channels for recipe in c.recipes))
     maps = lazy_maps(found.channels, first, found.frame)
-    sources, inputs = [str(f.readable) for f in found.files], [f.provenance for f in found.files]
+    sources = [str(file.readable) for file in found.files]
     for name, array in found.parameter_maps.items():
         maps[name] = schema.fixed_map(on_grid(array, first, schema.default_chunk(first)))
         sources += array.attrs.get("sources", ())
-        inputs += array.attrs.get("inputs", ())
-    maps.attrs |= {"sources": sources, "inputs": inputs, "channels": found.table()}
+    maps.attrs |= {"sources": sources, "channels": found.table()}
     if known := {channel.band.name: channel.cib for channel in found.channels if channel.cib}:
         maps.attrs["cib"] = known
     if found.run:
-        maps.attrs["run_file"] = {"path": str(found.run.path), "text": found.run.text}
+        maps.attrs["run_file"] = {"path": str(found.run.path), "text": redact(found.run.text)}
         for key in ("fit_settings", "forecast_settings"):
             if settings := getattr(found.run, key):
                 maps.attrs[key] = settings
         if found.run.model:
             maps.attrs["model"] = model_to_dict(found.run.model, schema.bands_of(maps))
+    maps.attrs["inputs"] = found.inputs
     if found.settings.common_beam:
         from lildask.resolution.rebeam import rebeam
 

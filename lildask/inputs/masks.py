@@ -117,11 +117,12 @@ def open_mask(
     if isinstance(path, str | os.PathLike) and holds_store(path):
         stored = open_store(path, "mask", storage_options)
         return stored.assign(mask=stored["mask"].copy(data=mask_dataset(stored)["mask"].data))
-    said = Said(column, ordering=ordering, corrects=("ordering",))
+    said = Said(column, ordering=ordering, corrects=("ordering",), storage_options=storage_options)
     return mask_dataset(as_array(enter(path, "mask", "mask", said), "mask"))
 
 
 def mask_dataset(mask: MaskLike) -> xr.Dataset:
     given = as_map(mask, "mask")
     attrs = schema.derived_attrs("mask", schema.nside_of(given), given)
+    attrs |= {"inputs": given.attrs["inputs"]} if "inputs" in given.attrs else {}
     return xr.Dataset({"mask": schema.MASK.wrap(mask_weights(given, given))}, attrs=attrs)

@@ -314,6 +314,7 @@ class Said:
     power: int | None = None
     has_its_unit: bool = False
     beside: "Entry | None" = None
+    storage_options: Mapping[str, Any] | None = None
 
 
 @dataclass(frozen=True)

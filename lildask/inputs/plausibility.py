@@ -81,6 +81,14 @@ def sentinels_of(pixels: Pixels) -> tuple[float, ...]:
     return tuple(mark for mark in marks if mark < low - 2 * (middle - low))
 
 
+def round_off_of(mask: Pixels) -> float:
+    """A mask that dips below 0 rises as far above it, in pixels that are meant to be left out."""
+    if mask.is_lazy:
+        return 0.0
+    dip = -float(np.fmin.reduce(np.asarray(blanked(mask.sample()[1]), dtype=float)))
+    return min(2 * dip, _RINGING) if 0 < dip <= _RINGING else 0.0
+
+
 def warn_of_filler(values: Array, weights: Array, label: str) -> None:
     """For a task that holds a whole map: many of the pixels that are kept hold one value."""
     pixels = spread(values.shape[-1], SAMPLE_SIZE)

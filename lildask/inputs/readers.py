@@ -6,7 +6,6 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import dask.array as da
@@ -18,6 +17,7 @@ from lildask import schema
 from lildask._typing import Array
 from lildask.compute import blocks, workers
 from lildask.errors import LildaskError, unknown
+from lildask.formats.files import AnyPath, RemotePath, opened, provenance
 from lildask.formats.fits import (
     Column,
     FitsTable,
@@ -28,6 +28,7 @@ from lildask.formats.fits import (
     open_sky_file,
     read_header,
 )
+from lildask.inputs.paths import path_of
 from lildask.physics.bands import MIXED_UNITS
 from lildask.schema.noise import with_beam
 from lildask.sphere.beams import states_beam
@@ -61,9 +62,13 @@ class FilePixels:
     def sample(self) -> tuple[Array, Array]:
         return self.file.sample(self.column, SAMPLE_SIZE)
 
+    def even_sample(self) -> Array:
+        """Values from all over the file, even if it must be fetched whole for them."""
+        return self.file.sample(self.column, SAMPLE_SIZE, evenly=True)[1]
+
     def stored(self, positions: Any) -> Array:
-        """Values by their position in the file. A partial sky has none to speak of."""
-        if self.file.index:
+        """Values by position in the file. A partial sky has none, and a URL's cost too much."""
+        if self.file.index or self.file.is_remote:
             return np.zeros(positions.shape)
         return self.file.entries(self.column, positions)
 
@@ -120,6 +125,7 @@ class Conversion:
     limit: float = BEYOND_ANY_SKY
     missing: float | None = None  # the user's own mark
     sentinels: tuple[float, ...] = ()  # the usual marks that lie far below this map's values
+    floor: float = 0.0  # values this near to 0 are 0
 
     def __call__(self, values: Array) -> Array:
         values = blanked(values, self.limit)
@@ -130,6 +136,8 @@ class Conversion:
         if self.sentinels and (values < max(self.sentinels) + 1).any():
             is_marked = np.isin(values.astype(np.float32), np.array(self.sentinels, np.float32))
             values = np.where(is_marked, np.nan, values) if is_marked.any() else values
+        if self.floor:
+            values = np.where(np.abs(values) <= self.floor, 0, values)
         with np.errstate(over="ignore"):
             if self.power != 1:
                 values = np.where(values > 0, values.astype(float), np.nan) ** self.power
@@ -259,12 +267,14 @@ class Source:
         return [FilePixels(self._opened[is_ring], self.table.maps[f.position]) for f in fields]
 
 
-def source_of(given: Any, name: str) -> Source:
+def source_of(given: Any, name: str, options: Mapping[str, Any] | None = None) -> Source:
     """Any path, Dataset or array. `name` is the variable to take, and what to call an array."""
+    if isinstance(given, RemotePath):
+        return _file_source(given)
     if isinstance(given, str | os.PathLike):
         if not holds_store(given):
-            return _file_source(Path(given).expanduser().absolute())
-        given = open_store(given)
+            return _file_source(path_of(given, options))
+        given = open_store(given, None, options)
     if isinstance(given, xr.Dataset):
         given = _variable(given, name)
     return array_source(given, name)
@@ -301,17 +311,19 @@ def _convention(cards: Mapping[str, Any]) -> str:
     return " and ".join(sorted(text for text in found if bare(text) not in ("", "unknown", "none")))
 
 
-def _file_source(path: Path) -> Source:
+def _file_source(path: AnyPath) -> Source:
     try:
         if not is_npy(path):
             return fits_source(read_header(path))
         try:
-            values = np.load(path, allow_pickle=False)
-        except (OSError, ValueError, EOFError) as error:
+            with opened(path) as stream:
+                values = np.lib.format.read_array(stream, allow_pickle=False)
+        except ValueError as error:
             raise LildaskError(f"It cannot be read as an array of numbers: {error}") from None
     except LildaskError as error:
         raise LildaskError(f"{path.name}: {error}") from None
-    return array_source(values, path.name)
+    source = array_source(values, path.name)
+    return replace(source, attrs={"inputs": [provenance(path)]})
 
 
 def _variable(dataset: xr.Dataset, name: str) -> xr.DataArray:

@@ -3,7 +3,6 @@
 import importlib.util
 import re
 import tomllib
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,13 +11,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model, field_validator
 
 from lildask.errors import LildaskError, unknown
+from lildask.formats.files import AnyPath
 from lildask.formats.tables import read_text
+from lildask.inputs.paths import Folder, address_of, path_of
 from lildask.inputs.tables import read_law
 from lildask.physics.model import Model
 from lildask.physics.model_spec import component_from_table
 from lildask.physics.presets import resolve_model
 from lildask.settings import METHODS, OPTIONS, with_files
-from lildask.store.location import is_url
 
 #: One file, or Q's and U's.
 Files = str | Annotated[list[str], Field(min_length=2, max_length=2)]
@@ -171,7 +171,8 @@ _FOR_EVERY_CHANNEL = ("hits", "knee", "knee_slope")
 class RunFile:
     """What could be understood of a run file, and the `problems` with the rest."""
 
-    path: Path
+    path: AnyPath
+    folder: Folder
     text: str
     settings: RunSettings = field(default_factory=RunSettings)
     channels: list[ChannelSettings] = field(default_factory=list)
@@ -207,21 +208,12 @@ class RunFile:
             return [self._located(item) for item in value]
         if isinstance(value, dict) and "file" in value:
             return value | {"file": self._located(value["file"])}
-        is_path = isinstance(value, str) and not is_url(value)
-        return str(locate(self.path.parent, value)) if is_path else value
+        return address_of(self.folder.locate(value)) if isinstance(value, str) else value
 
 
-def locate(folder: Path, name: str) -> Path:
-    """A path from a run file, which may have been written on Windows or, with accents, a Mac."""
-    forward = name.replace("\\", "/")
-    spellings = [name, forward, *(unicodedata.normalize(form, forward) for form in ("NFC", "NFD"))]
-    paths = [(folder / Path(text).expanduser()).absolute() for text in spellings]
-    return next(filter(Path.exists, paths), paths[1])
-
-
-def read_run_file(path: Path) -> RunFile:
+def read_run_file(path: AnyPath, start: Folder | None = None) -> RunFile:
     """Parse and check. Only a file that is not TOML at all raises."""
-    run = RunFile(path, read_text(path))
+    run = RunFile(path, (start or Folder()).of(path), read_text(path))
     try:
         document = tomllib.loads(run.text)
     except tomllib.TOMLDecodeError as error:
@@ -242,9 +234,9 @@ def read_run_file(path: Path) -> RunFile:
 
 def forecast_without_maps(inputs: Sequence[str]) -> dict[str, Any] | None:
     """`forecast`'s arguments, if the one input is a run file with an instrument and no channel."""
-    if len(inputs) != 1 or not inputs[0].lower().endswith(".toml") or is_url(inputs[0]):
+    if len(inputs) != 1 or (path := path_of(inputs[0])).suffix.lower() != ".toml":
         return None
-    run = read_run_file(Path(inputs[0]).expanduser().absolute())
+    run = read_run_file(path)
     if run.settings.channel or not run.settings.instrument:
         return None
     used = (
@@ -310,20 +302,22 @@ def _with_files(run: RunFile, table: dict[str, Any]) -> dict[str, Any]:
     """Load what a component names by file: a table, a function, or a parameter's map."""
     table = dict(table)
     if isinstance(table.get("table"), str):
-        table["table"] = read_law(locate(run.path.parent, table["table"]))
+        table["table"] = read_law(run.folder.locate(table["table"]))
     if ".py:" in str(table.get("sed")):
         file, _, name = table["sed"].rpartition(":")
-        table["sed"] = _load_function(locate(run.path.parent, file), name)
+        table["sed"] = _load_function(run.folder.locate(file), name)
     for key, value in table.items():
         if isinstance(value, dict) and isinstance(value.get("map"), str):
             of_file = {k: value[k] for k in ("column", "ordering", "unit") if k in value}
-            path = str(locate(run.path.parent, value["map"]))
+            path = run.folder.locate(value["map"])
             run.parameter_maps[str(table.get("name")), key] = of_file | {"file": path}
             table[key] = {k: v for k, v in value.items() if k not in of_file} | {"map": True}
     return table
 
 
-def _load_function(path: Path, name: str) -> Any:
+def _load_function(path: AnyPath, name: str) -> Any:
+    if not isinstance(path, Path):
+        raise LildaskError(f"Code is not run from a URL. Copy {path} here, and name the copy.")
     spec = importlib.util.spec_from_file_location(path.stem, path)
     assert spec is not None and spec.loader is not None
     module = importlib.util.module_from_spec(spec)

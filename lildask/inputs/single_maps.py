@@ -126,7 +126,7 @@ def enter(given: Any, name: str, role: Role, said: Said, stokes: str | None = No
         given, said = given["file"], replace(said, **settings)
     if isinstance(given, list | tuple) and any(map(has_own_layout, given)):
         return _enter_pair(given, name, role, said, stokes)
-    source = source_of(given, name)
+    source = source_of(given, name, said.storage_options)
     if (lone := str(stokes).strip().upper()) in ("Q", "U"):
         return admit(source, role, said, stokes=lone, name=name)
     if stokes is None:
@@ -222,6 +222,7 @@ def open_map(
     missing: float | None = None,
     fwhm: "Angle | None" = None,
     beam: PathLike | np.ndarray | None = None,
+    storage_options: Mapping[str, Any] | None = None,
 ) -> xr.DataArray:
     """One map as a lazy NESTED array, without its unit's prefix, and with NaN where it is missing.
 
@@ -231,7 +232,7 @@ def open_map(
     Parameters
     ----------
     path
-        A HEALPix FITS file, a ``.npy`` file or an array; or a list of two, for Q and U.
+        A HEALPix FITS or ``.npy`` file, by path or URL, or an array; or a list of two, for Q and U.
     column
         Of a file that has several: a name, or a position from 0. For Q and U, a list of two.
     unit, frame
@@ -248,9 +249,12 @@ def open_map(
     fwhm, beam
         The map's beam, as a Gaussian's width or as b_ℓ in an array or a table. It replaces a
         header's. Comparisons, spectra and `rebeam` use it.
+    storage_options
+        For fsspec, with a URL.
     """
     unit = None if unit is None else str(unit)
     said = Said(column, unit, ordering, frame, polcconv, missing, fwhm, beam, ("ordering",))
+    said = replace(said, storage_options=storage_options)
     return as_array(enter(path, "cmb", "map", said, stokes), "map").rename(None)
 
 

@@ -238,7 +238,7 @@ def test_a_run_file_holds_the_settings_of_the_fit_and_the_forecast(tmp_path, spl
         "index_nside": {"dust_beta": 0, "lowfreq_beta": str(tmp_path / "l.npy")},
     }
     assert_same_maps(maps, split, ["signal"])
-    with pytest.raises(LildaskError, match=r"`index_nside` is 1.5. Write it like 16"):
+    with pytest.raises(LildaskError, match=r"`index_nside` is 1.5. Write it like .*16"):
         lildask.open_maps(write_run_file(tmp_path / "run.toml", *channels, index_nside=1.5))
 
 

@@ -1,6 +1,6 @@
 """Each form in which maps come gives the same maps as a clean file."""
 
-import gzip
+import shutil
 
 import healpy as hp
 import numpy as np
@@ -277,11 +277,11 @@ def test_polarization_honours_polcconv(tmp_path, card, key, sign):
 
 def test_a_gzip_file_is_unpacked_once(tmp_path, sky, monkeypatch):
     path = write_map(tmp_path / "m.fits.gz", sky_columns(sky, CHANNEL))
-    opened, real = [], gzip.open
-    monkeypatch.setattr(gzip, "open", lambda name: opened.append(name) or real(name))
+    copies, copy = [], shutil.copyfileobj
+    monkeypatch.setattr(shutil, "copyfileobj", lambda *given: copies.append(1) or copy(*given))
     read(tmp_path, path)
     read(tmp_path, path)
-    assert opened == [path]
+    assert len(copies) == 1
 
 
 def test_a_file_that_changes_after_it_was_opened_is_not_read(tmp_path, sky):

@@ -391,6 +391,8 @@ def test_a_sentinel_within_the_skys_range_is_sky():
 def test_a_masks_round_off_is_removed_and_its_ringing_clipped():
     rounded = KEEP + RNG.uniform(-3e-7, 3e-7, COUNT)
     np.testing.assert_array_equal(lildask.open_mask(rounded)["mask"], KEEP)
+    ringing = KEEP + RNG.uniform(-1e-4, 1e-4, COUNT)
+    np.testing.assert_array_equal(lildask.open_mask(ringing)["mask"] > 0, KEEP)
     np.testing.assert_array_equal(lildask.open_mask(1.008 * KEEP - 0.004)["mask"], KEEP)
     with pytest.raises(LildaskError, match="clip it"):
         lildask.open_mask(1.1 * KEEP - 0.05)

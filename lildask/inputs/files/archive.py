@@ -2,9 +2,9 @@
 
 import re
 from dataclasses import dataclass
-from pathlib import Path
 
 from lildask.errors import LildaskError
+from lildask.formats.files import AnyPath
 from lildask.formats.fits import FitsTable, is_fits
 from lildask.inputs.metadata import parsed
 from lildask.physics.bands import Band
@@ -59,7 +59,7 @@ class Identity:
     is_for_polarization: bool = False
 
 
-def identify(path: Path, table: FitsTable | None, instrument: str | None) -> Identity | None:
+def identify(path: AnyPath, table: FitsTable | None, instrument: str | None) -> Identity | None:
     """Which band a file is, if it is a frequency map. `instrument` sets the release."""
     names = [path.name.lower(), table.text("FILENAME").lower() if table else ""]
     text = " ".join(names)
@@ -100,7 +100,7 @@ def is_archive(instrument: str) -> bool:
     return instrument.startswith(("planck", "wmap"))
 
 
-def band_of(path: Path, table: FitsTable, instrument: str | None) -> Band:
+def band_of(path: AnyPath, table: FitsTable, instrument: str | None) -> Band:
     """The band that a file says it is."""
     identity = identify(path, table, instrument and instrument.strip().lower())
     exported = exported_channel(table)
@@ -120,11 +120,11 @@ def band_name(identity: Identity) -> str:
     return find_band(f"{identity.instrument}/{identity.label}").name
 
 
-def is_smoothed_wmap(path: Path) -> bool:
+def is_smoothed_wmap(path: AnyPath) -> bool:
     return "wmap" in path.name.lower() and "smth" in path.name.lower()
 
 
-def tells_another_beam(path: Path) -> bool:
+def tells_another_beam(path: AnyPath) -> bool:
     """Whether the name of a band's file says that the map is not at the band's own beam."""
     is_changed = re.search(r"(?<!un)smooth|smth|deconv|fwhm|\d(deg|arcmin)", path.name.lower())
     return bool(is_changed) and not is_smoothed_wmap(path)
@@ -138,7 +138,7 @@ def _band_in_header(table: FitsTable) -> str | None:
     return planck[1].lstrip("0") if planck else None
 
 
-def _band_of_design(path: Path, table: FitsTable | None, instrument: str) -> str | None:
+def _band_of_design(path: AnyPath, table: FitsTable | None, instrument: str) -> str | None:
     """The instrument's band that FREQ states, or the name as in sky_093ghz.fits or 093.fits."""
     name, stated = path.name.lower(), table.text("FREQ").lower() if table else ""
     numbers = re.findall(r"(?<![\d.])(\d+)(?:[.p]0*)?[ _-]?ghz", name) or re.findall(
@@ -180,7 +180,7 @@ def holds_cib(table: FitsTable, band: Band) -> bool:
     return release in ("planck-pr2", "planck-pr3")
 
 
-def wmap_sigma0(path: Path, band: str, stokes: str) -> float | None:
+def wmap_sigma0(path: AnyPath, band: str, stokes: str) -> float | None:
     """The noise of one observation, for the unsmoothed nine-year maps."""
     is_other = re.search(r"(?<!\d)[1357]yr|smth|forered|deconv", path.name.lower())
     if is_other or not band.startswith("wmap/"):
@@ -188,7 +188,7 @@ def wmap_sigma0(path: Path, band: str, stokes: str) -> float | None:
     return (WMAP_SIGMA0 if stokes == "I" else _WMAP_SIGMA0_QU)[band.removeprefix("wmap/")]
 
 
-def noise_beside(path: Path) -> tuple[Path, int, float] | None:
+def noise_beside(path: AnyPath) -> tuple[AnyPath, int, float] | None:
     """NPIPE's covariance of a map: the file, the power that it holds, and a factor on the variance.
 
     One that was scaled to the measured noise comes first. A half with none has twice the whole's.
@@ -204,12 +204,12 @@ def noise_beside(path: Path) -> tuple[Path, int, float] | None:
     return None
 
 
-def hits_beside(path: Path) -> Path | None:
+def hits_beside(path: AnyPath) -> AnyPath | None:
     match = _NPIPE_MAP.fullmatch(path.name.lower())
     return match and _beside(path, f"{match[1]}_hmap{match[2] or ''}", match[3])
 
 
-def _beside(path: Path, stem: str, rest: str) -> Path | None:
+def _beside(path: AnyPath, stem: str, rest: str) -> AnyPath | None:
     by_stem = {re.sub(_SUFFIX, "", p.name.lower()): p for p in path.parent.iterdir() if is_fits(p)}
     # A suffix that tells the nside must be the same. Another may be the user's own.
     return by_stem.get(stem + rest) or (None if "_ns" in rest else by_stem.get(stem))

@@ -4,11 +4,11 @@ import re
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from pathlib import Path
+from functools import cached_property
 from typing import Any
 
 from lildask.errors import LildaskError, LildaskWarning, unknown
+from lildask.formats.files import AnyPath
 from lildask.formats.fits import next_table, read_map_header
 from lildask.inputs import metadata
 from lildask.inputs.channels import Channel, MapRecipe, offsets_of
@@ -17,8 +17,9 @@ from lildask.inputs.door import admit, paired
 from lildask.inputs.files import archive
 from lildask.inputs.metadata import Entry, Problems, Said, collecting, parsed
 from lildask.inputs.noise import Noise, even_noise, find_knee, noise_from_entry, noise_level
+from lildask.inputs.paths import Folder
 from lildask.inputs.readers import Layer, Source, fits_source
-from lildask.inputs.run_file import NOISE_FILES, ChannelSettings, Files, locate
+from lildask.inputs.run_file import NOISE_FILES, ChannelSettings, Files
 from lildask.inputs.tables import RESPONDS_TO, read_bandpass, read_window
 from lildask.physics.bands import Band
 from lildask.physics.instruments import band_noise, find_band
@@ -39,10 +40,10 @@ _CORRECTIONS = ("unit", "ordering", "frame", "polcconv")
 
 
 def find_channel_band(
-    settings: ChannelSettings, folder: Path, instrument: str | None, polarized: bool
+    settings: ChannelSettings, folder: Folder, instrument: str | None, polarized: bool
 ) -> Band:
     """The channel's band and beam, under the band's own name."""
-    first = locate(folder, settings.first_file)
+    first = folder.locate(settings.first_file)
     frequency = parse_spectral(settings.frequency) if settings.frequency else None
     if settings.band and (frequency or settings.bandwidth):
         raise LildaskError("Give either `band` or `frequency`, not both.")
@@ -65,7 +66,7 @@ def find_channel_band(
     if settings.fwhm and settings.beam:
         raise LildaskError("Give either `fwhm` or `beam`, not both.")
     if settings.beam:
-        path = locate(folder, settings.beam)
+        path = folder.locate(settings.beam)
         window = read_window(path, settings.beam_extension, band.frequency, polarized=polarized)
         return replace(band, window=window, fwhm=None)
     if settings.fwhm:
@@ -74,12 +75,12 @@ def find_channel_band(
 
 
 def _from_bandpass(
-    settings: ChannelSettings, folder: Path, preset: Band | None, frequency: float | None
+    settings: ChannelSettings, folder: Folder, preset: Band | None, frequency: float | None
 ) -> Band:
     responds_to = settings.bandpass_responds_to and settings.bandpass_responds_to.lower()
     if responds_to not in (None, *RESPONDS_TO):
         raise unknown("bandpass_responds_to", responds_to, RESPONDS_TO)
-    path = locate(folder, settings.bandpass or "")
+    path = folder.locate(settings.bandpass or "")
     band = read_bandpass(
         path,
         path.name,
@@ -94,15 +95,15 @@ def _from_bandpass(
 
 
 def plan_channel(
-    settings: ChannelSettings, folder: Path, band: Band, stokes: str, problems: list[str]
+    settings: ChannelSettings, folder: Folder, band: Band, stokes: str, problems: list[str]
 ) -> Channel | None:
     """The recipes for a channel's files, or None with the reasons added to `problems`."""
 
     def plan(files: Files, is_half: bool) -> MapRecipe | None:
         names, sources = [files] if isinstance(files, str) else files, []
         for name in names:
-            with collecting(problems, Path(name).name):
-                sources.append(fits_source(read_map_header(locate(folder, name))))
+            with collecting(problems, folder.locate(name).name):
+                sources.append(fits_source(read_map_header(folder.locate(name))))
         if len(sources) == len(names):
             with collecting(problems, sources[0].label if len(sources) == 1 else ""):
                 return _plan_map(settings, folder, sources, band, stokes, is_half)
@@ -112,7 +113,7 @@ def plan_channel(
     halves = [plan(name, True) for name in settings.halves or ()]
     if (settings.file and not whole) or None in halves:
         return None
-    table, history = read_map_header(locate(folder, settings.first_file)), None
+    table, history = read_map_header(folder.locate(settings.first_file)), None
     stated = table.cards.get("BEAMAMIN")
     beam: dict[str, Any] = {"fwhm": float(stated)} if isinstance(stated, int | float) else {}
     if exported := exported_channel(table):
@@ -138,7 +139,7 @@ def plan_channel(
 
 def _plan_map(
     settings: ChannelSettings,
-    folder: Path,
+    folder: Folder,
     sources: list[Source],
     band: Band,
     stokes: str,
@@ -159,7 +160,7 @@ def _plan_map(
         sky = paired(by_stokes["Q"], by_stokes["U"])
 
     def find_noise(own: ChannelSettings, beside: Entry, of: str) -> Noise:
-        return NoiseFinder(own, beside, band, of, is_half, partial(locate, folder)).find()
+        return NoiseFinder(own, beside, band, of, is_half, folder.locate).find()
 
     with collecting(problems, label):
         is_intensity = stokes == "I"
@@ -218,7 +219,7 @@ class NoiseFinder:
     band: Band
     stokes: str
     is_half: bool
-    locate: Callable[[str], Path]
+    locate: Callable[[str], AnyPath]
 
     def find(self) -> Noise:
         settings = self.settings
@@ -240,7 +241,7 @@ class NoiseFinder:
         return 2.0 if self.is_half else 1.0
 
     @property
-    def _path(self) -> Path:
+    def _path(self) -> AnyPath:
         assert self.sky.source.table is not None
         return self.sky.source.table.path
 
@@ -352,7 +353,7 @@ class NoiseFinder:
         is_blank = not (hits.sample()[1] > 0).any() and (abs(self.sky.first.sample()[1]) > 0).any()
         return None if is_blank else hits
 
-    def _other(self, path: Path) -> Source:
+    def _other(self, path: AnyPath) -> Source:
         try:
             source = fits_source(read_map_header(path))
         except LildaskError as error:

@@ -3,26 +3,27 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
-from pathlib import Path
 
 from lildask.errors import LildaskError
+from lildask.formats.files import AnyPath
 from lildask.formats.fits import NotHealpix, is_fits, read_header
 from lildask.inputs.files.archive import EXPORTED, HALVES, Identity, band_name, identify, is_archive
+from lildask.inputs.paths import address_of
 from lildask.inputs.run_file import ChannelSettings
 from lildask.physics.instruments import instrument_bands
 
 #: Ends the note on a file that only looks like a band's map.
 LOOKALIKE = "To use it anyway, list it in a run file"
-Files = dict[Path, Identity]
+Files = dict[AnyPath, Identity]
 
 
 def discover(
-    paths: Sequence[Path], instrument: str | None, polarized: bool, problems: list[str]
-) -> tuple[list[ChannelSettings], dict[Path, str]]:
+    paths: Sequence[AnyPath], instrument: str | None, polarized: bool, problems: list[str]
+) -> tuple[list[ChannelSettings], dict[AnyPath, str]]:
     """A channel for each band, as a run file would give it, and why each other file is not one."""
     if instrument:
         instrument_bands(instrument)
-    unused: dict[Path, str] = {}
+    unused: dict[AnyPath, str] = {}
     instrument = instrument and instrument.strip().lower()
     by_band = _by_band(paths, instrument, unused, problems)
     if not by_band:
@@ -53,7 +54,7 @@ def discover(
             unused.setdefault(path, "it is a part of the data that is not used")
         if (whole or halves) and (channel := _channel(files, whole, halves, problems)):
             channels.append(channel)
-    return channels, dict(sorted(unused.items()))
+    return channels, {path: unused[path] for path in sorted(unused, key=str)}
 
 
 def _whose(instrument: str | None) -> str:
@@ -61,7 +62,10 @@ def _whose(instrument: str | None) -> str:
 
 
 def _by_band(
-    paths: Sequence[Path], instrument: str | None, unused: dict[Path, str], problems: list[str]
+    paths: Sequence[AnyPath],
+    instrument: str | None,
+    unused: dict[AnyPath, str],
+    problems: list[str],
 ) -> list[Files]:
     by_band: dict[str, Files] = defaultdict(dict)
     for path in _files(paths, unused):
@@ -82,18 +86,18 @@ def _by_band(
     return list(by_band.values())
 
 
-def _files(paths: Sequence[Path], unused: dict[Path, str]) -> list[Path]:
+def _files(paths: Sequence[AnyPath], unused: dict[AnyPath, str]) -> list[AnyPath]:
     found = {path for path in paths if not path.is_dir()}
-    for folder in filter(Path.is_dir, paths):
+    for folder in (path for path in paths if path.is_dir()):
         for path in (p for p in folder.iterdir() if not p.name.startswith(".")):
             if is_fits(path) and not path.is_dir():
                 found.add(path)
             else:
                 unused[path] = "it is not a FITS file"
-    return sorted(found)
+    return sorted(found, key=str)
 
 
-def _identify_file(path: Path, instrument: str | None) -> Identity | None:
+def _identify_file(path: AnyPath, instrument: str | None) -> Identity | None:
     try:
         table = read_header(path)
     except LildaskError:
@@ -108,7 +112,7 @@ def _identify_file(path: Path, instrument: str | None) -> Identity | None:
     return identity
 
 
-def _suited(files: Files, polarized: bool, unused: dict[Path, str]) -> Files:
+def _suited(files: Files, polarized: bool, unused: dict[AnyPath, str]) -> Files:
     """Some bands come twice: once more from polarized detectors alone, or with leakage removed."""
     kept = {}
     for path, found in files.items():
@@ -124,7 +128,7 @@ def _suited(files: Files, polarized: bool, unused: dict[Path, str]) -> Files:
     return kept
 
 
-def _pair(files: Files, kinds: Sequence[str]) -> list[Path]:
+def _pair(files: Files, kinds: Sequence[str]) -> list[AnyPath]:
     for kind in kinds:
         halves = [[p for p, found in files.items() if found.part == (kind, k)] for k in (1, 2)]
         if list(map(len, halves)) == [1, 1]:
@@ -133,7 +137,7 @@ def _pair(files: Files, kinds: Sequence[str]) -> list[Path]:
 
 
 def _channel(
-    files: Files, whole: list[Path], halves: list[Path], problems: list[str]
+    files: Files, whole: list[AnyPath], halves: list[AnyPath], problems: list[str]
 ) -> ChannelSettings | None:
     first = (whole + halves)[0]
     identity = files[first]
@@ -153,5 +157,7 @@ def _channel(
         problems.append(f"{first.name}: {error}")
         return None
     return ChannelSettings(
-        file=str(whole[0]) if whole else None, halves=list(map(str, halves)) or None, band=band
+        file=address_of(whole[0]) if whole else None,
+        halves=list(map(address_of, halves)) or None,
+        band=band,
     )

@@ -3,13 +3,13 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
 from lildask import schema
 from lildask.errors import LildaskError, LildaskWarning
+from lildask.formats.files import AnyPath, provenance
 from lildask.formats.fits import SkyFile
 from lildask.inputs import plausibility
 from lildask.inputs.channels import Channel
@@ -18,10 +18,12 @@ from lildask.inputs.files.channels import find_channel_band, plan_channel
 from lildask.inputs.files.folders import LOOKALIKE, discover
 from lildask.inputs.metadata import collecting
 from lildask.inputs.metadata import parse_stokes as parse_stokes
+from lildask.inputs.paths import Folder
 from lildask.inputs.run_file import ChannelSettings, RunFile, RunSettings, read_run_file
 from lildask.inputs.single_maps import as_parameter
 from lildask.physics.bands import Band
 from lildask.physics.model import Model
+from lildask.store.location import PathLike
 
 # Stands in for a band that is in doubt, so that the file's other problems are found too.
 _ANY_BAND = Band.at_frequency("unknown", 100.0)
@@ -47,6 +49,14 @@ class Survey:
         layers = [layer for c in self.channels for recipe in c.recipes for layer in recipe.layers]
         return list({layer.file.path: layer.file for layer in layers if layer.file}.values())
 
+    @property
+    def inputs(self) -> list[dict[str, Any]]:
+        """The provenance of the maps, and of all else that a run file names."""
+        maps = {file.path: file.provenance for file in self.files}
+        named = self.run.folder.located if self.run else ()
+        others = [path for path in named if path not in maps and path.exists()]
+        return [*maps.values(), *(provenance(path) for path in others if not path.is_dir())]
+
     def table(self) -> list[dict[str, Any]]:
         """One row for each channel, for people and for provenance."""
         rows = []
@@ -69,7 +79,8 @@ class Survey:
 
 
 def survey(
-    paths: Sequence[Path],
+    names: Sequence[PathLike],
+    folder: Folder,
     *,
     instrument: str | None,
     stokes: str | None,
@@ -83,16 +94,17 @@ def survey(
     bands. `check_bands` raises if those cannot fit it. A `method` replaces the run file's, and so
     decides what its `fwhm` means.
     """
+    paths = [folder.locate(name) for name in names]
     found, problems = Survey(), [f"{path} does not exist." for path in paths if not path.exists()]
-    paths = [path.absolute() for path in paths if path.exists()]
-    folder, settings = Path(), []
+    paths = [path for path in paths if path.exists()]
+    settings: list[ChannelSettings] = []
     if any(path.suffix.lower() == ".toml" for path in paths):
         if len(paths) > 1:
             raise LildaskError("A run file must be the only input: it lists the files itself.")
-        found.run = read_run_file(paths[0])
+        found.run = read_run_file(paths[0], folder)
         if method:
             found.run.settings = found.run.settings.model_copy(update={"method": method})
-        folder, settings = paths[0].parent, found.run.channels
+        folder, settings = found.run.folder, found.run.channels
         problems += found.run.problems
         if not settings:
             problems.append(f"{paths[0].name}: It has no [[channel]] table.")
@@ -102,7 +114,7 @@ def survey(
             schema.check_nside(found.settings.nside)
     if found.settings.lmax is not None and not found.settings.common_beam:
         found.notes.append("With no `fwhm` to rebeam to, `lmax` serves only a forecast.")
-    unused: dict[Path, str] = {}
+    unused: dict[AnyPath, str] = {}
     if paths and not found.run:
         settings, unused = discover(paths, instrument, found.polarized, problems)
     if len(settings) > schema.MAX_CHANNELS:
@@ -137,7 +149,7 @@ def survey(
 def _plan_channels(
     found: Survey,
     settings: Sequence[ChannelSettings],
-    folder: Path,
+    folder: Folder,
     instrument: str | None,
     model: Model | None,
     problems: list[str],
@@ -149,7 +161,7 @@ def _plan_channels(
         if not (channel.file or channel.halves):
             problems.append(f"Channel {number} has no `file`.")
             continue
-        where, band = Path(channel.first_file).name, _ANY_BAND
+        where, band = folder.locate(channel.first_file).name, _ANY_BAND
         with collecting(problems, where):
             band = find_channel_band(
                 channel, folder, instrument or found.settings.instrument, found.polarized
@@ -180,7 +192,7 @@ def _plan_parameter_maps(found: Survey, problems: list[str]) -> None:
         return
     parameters = {(c.name, p.name): p for c in found.run.model.components for p in c.parameters}
     for key, given in found.run.parameter_maps.items():
-        with collecting(problems, Path(given["file"]).name):
+        with collecting(problems, given["file"].name):
             found.parameter_maps[schema.fixed_map_name(*key)] = as_parameter(given, parameters[key])
 
 

@@ -11,8 +11,10 @@ import numpy as np
 
 from lildask._typing import Floats
 from lildask.errors import LildaskError, LildaskWarning, unknown
+from lildask.formats.files import AnyPath
 from lildask.formats.fits import is_fits
 from lildask.formats.tables import NumberTable, columns_of, read_fits_numbers, read_numbers
+from lildask.inputs.paths import path_of
 from lildask.inputs.tables.columns import (
     ERRORS,
     band_named,
@@ -43,7 +45,7 @@ _WMAP_NAME = re.compile(r"wmap.*_(ka|k|q|v|w)[1-4]?[_.]")
 
 
 def read_window(
-    path: Path,
+    path: AnyPath,
     extension: str | None = None,
     frequency: float | None = None,
     *,
@@ -84,7 +86,7 @@ def as_window(
 ) -> tuple[float, ...]:
     """`read_window`, of a path, of b_ℓ from ℓ = 0, or of healpy's columns T, E, B and TE."""
     if isinstance(given, str | os.PathLike):
-        return read_window(Path(given).expanduser(), None, frequency, polarized=polarized)
+        return read_window(path_of(given), None, frequency, polarized=polarized)
     try:
         columns = columns_of(np.asarray(given, dtype=float))
     except (TypeError, ValueError):

@@ -2,12 +2,12 @@
 
 import re
 import warnings
-from pathlib import Path
 
 import numpy as np
 
 from lildask._typing import Floats
 from lildask.errors import LildaskError, LildaskWarning, unknown
+from lildask.formats.files import AnyPath
 from lildask.formats.fits import bare
 from lildask.formats.tables import NumberTable
 from lildask.physics.constants import GHZ_PER_INVERSE_CM
@@ -78,7 +78,11 @@ def own_abscissa(abscissae: list[int], column: int) -> int:
 
 
 def pick_table(
-    path: Path, tables: list[NumberTable], extension: str | None, frequency: float | None, key: str
+    path: AnyPath,
+    tables: list[NumberTable],
+    extension: str | None,
+    frequency: float | None,
+    key: str,
 ) -> NumberTable:
     """The extension that is named, or else that of the band at `frequency`, or the only one."""
     if not tables:

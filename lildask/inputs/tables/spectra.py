@@ -10,8 +10,10 @@ import numpy as np
 
 from lildask._typing import Floats
 from lildask.errors import LildaskError, unknown
+from lildask.formats.files import AnyPath
 from lildask.formats.fits import is_fits
 from lildask.formats.tables import NumberTable, read_fits_numbers, read_numbers
+from lildask.inputs.paths import path_of
 from lildask.inputs.tables.columns import (
     ERRORS,
     abscissa_unit,
@@ -46,7 +48,7 @@ _PASSES = 0.1
 
 
 def read_bandpass(
-    path: Path,
+    path: AnyPath,
     name: str,
     *,
     frequency: float | None = None,
@@ -92,7 +94,7 @@ def read_bandpass(
     return band
 
 
-def read_law(path: Path) -> list[list[float]]:
+def read_law(path: AnyPath) -> list[list[float]]:
     """Rows of GHz and brightness in K_RJ, on any scale, from the units in the table's heading."""
     if is_fits(path):
         return law_in(pick_table(path, read_fits_numbers(path), None, None, "table"))
@@ -252,7 +254,7 @@ def component(name: str, sed: str | Callable[..., Any], **settings: Any) -> Comp
     """
     table = settings.get("table")
     if isinstance(table, str | os.PathLike):
-        settings["table"] = read_law(Path(table).expanduser())
+        settings["table"] = read_law(path_of(table))
     elif columns := _columns_with_units(table):
         names = [f"{key} ({getattr(own, 'unit', None) or ''})" for key, own in columns.items()]
         values = [np.asarray(own, dtype=float) for own in columns.values()]
