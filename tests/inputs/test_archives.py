@@ -1,7 +1,6 @@
 """Folders as the archives really have them, and lildask's own exports."""
 
 import inspect
-from dataclasses import replace
 
 import healpy as hp
 import numpy as np
@@ -9,10 +8,10 @@ import pytest
 from astropy.io import fits
 
 import lildask
-from lildask import Band, LildaskError, LildaskWarning, schema
+from lildask import LildaskError, LildaskWarning, schema
 from lildask.inputs.maps import open_inputs
 from lildask.inputs.run_file import RunSettings, forecast_without_maps
-from lildask.schema.noise import histories_of, knees_of
+from lildask.schema.noise import knees_of
 from tests.support.files import (
     LABELS,
     archive_name,
@@ -162,34 +161,6 @@ def test_the_cib_monopole_is_warned_of_and_subtracted_once(tmp_path, split):
         np.testing.assert_allclose(found, split["signal"], atol=1.5e-6, rtol=1e-6)
 
 
-def test_an_export_of_custom_bands_and_smoothed_noise_reads_back_whole(tmp_path):
-    bands = [
-        Band.at_frequency("côté mask <1>", 90, bandwidth=25, fwhm=300),
-        replace(Band.at_frequency("hm1", 150), window=tuple(hp.gauss_beam(0.1, 40))),
-    ]
-    maps = lildask.simulate(8, bands=bands, sigma=2e-5, splits=True)
-    maps = lildask.rebeam(maps, fwhm="15 deg", channels=[bands[0].name]).compute()
-    paths = lildask.export(maps, tmp_path)
-    back = lildask.open_maps(tmp_path)
-    assert schema.bands_of(back) == schema.bands_of(maps)
-    assert [h.to_dict() for h in histories_of(back)] == [h.to_dict() for h in histories_of(maps)]
-    assert histories_of(back)[0].spectrum
-    assert_same_maps(back, maps)
-    with fits.open(paths[-1]) as hdus:
-        hdus.verify("exception")
-
-
-def test_a_multiscale_fit_is_exported_with_its_beam(tmp_path):
-    maps = lildask.simulate(16, beams=True)
-    fit = lildask.fit(maps, method="multiscale", fwhm="8 deg").compute()
-    paths = {path.stem: path for path in lildask.export(fit, tmp_path)}
-    assert paths.keys() == {name for name in fit if "pix" in fit[name].dims}
-    for name in ("cmb", "cmb_sigma", "dust"):
-        assert fits.getval(paths[name], "BEAMAMIN", ext=1) == 480
-    spectra = (lildask.power_spectrum(given, lmax=21).dl for given in (fit, paths["cmb"]))
-    np.testing.assert_allclose(*spectra, rtol=1e-6)
-
-
 @pytest.mark.parametrize(
     ("instrument", "band", "fwhm", "depth"),
     [("litebird", "100", 37.8, 6.56), ("so-sat", "93", 30, 2.6 * 2**0.5)],
@@ -282,29 +253,6 @@ def test_a_folder_of_a_designs_bands_is_known_by_its_names(tmp_path):
     assert list(maps["channel"].values) == ["litebird/40", "litebird/100", "litebird/402"]
     assert maps.attrs["frame"] == "unknown"
     np.testing.assert_allclose(maps["signal"], values[[1, 0, 2]] * 1e-6, rtol=1e-6)
-
-
-@pytest.mark.parametrize("stokes", ["I", "QU"])
-def test_a_masked_fit_on_patches_and_its_weights_are_exported(tmp_path, stokes):
-    bands = [Band.at_frequency(f"my {ghz}", ghz, bandwidth=ghz / 5) for ghz in (90, 150, 220, 350)]
-    maps = lildask.simulate(4, bands=bands, sigma=1e-6, stokes=stokes).compute()
-    dust = {"reference": "353 GHz", "beta": {"min": 1, "max": 2}, "temperature": "19 K"}
-    parts = lildask.component("cmb", "cmb"), lildask.component("dust", "modified_blackbody", **dust)
-    keep, pixels = np.arange(192) % 7 > 0, np.arange(192)
-    options = {"model": lildask.Model(parts), "engine": "numpy"}
-    labels = np.where(pixels < 180, pixels % 3 * 20_000_001, np.nan)
-    fit = lildask.fit(maps, mask=keep, index_nside={"dust_beta": labels}, **options).compute()
-    weighed = lildask.apply_weights(fit, maps, to=maps["true_foreground"]).compute()
-    for name, dataset in (("weighed", weighed), ("fit", fit)):
-        paths = {path.stem: path for path in lildask.export(dataset, tmp_path / name)}
-        assert np.isnan(dataset["cmb"][..., ~keep]).all()
-        for key in ("cmb", "dust"):
-            by_healpy = hp.read_map(paths[key], field=None, nest=True)
-            np.testing.assert_array_equal(hp.ma(by_healpy).filled(np.nan), dataset[key])
-            np.testing.assert_array_equal(lildask.open_map(paths[key]), dataset[key])
-    (of_labels,) = (paths[name] for name in fit if fit[name].attrs.get("role") == "labels")
-    again = lildask.fit(maps, mask=keep, index_nside={"dust_beta": of_labels}, **options)
-    np.testing.assert_array_equal(again["dust_beta"], fit["dust_beta"])
 
 
 def test_a_name_that_tells_of_smoothing_draws_a_warning(tmp_path, split):

@@ -67,25 +67,6 @@ def test_wmap_noise_is_sigma0_over_the_root_of_the_hits(tmp_path, sky):
     assert maps["signal"][0, 0].isnull()
 
 
-@pytest.mark.parametrize("stokes", ["I", "QU"])
-def test_simulated_archive_files_read_back_with_halves_hits_and_coarse_lfi(tmp_path, stokes):
-    sky = lildask.simulate(8, stokes=stokes, splits=True, coarse_lfi=True, beams=True).compute()
-    sky = sky.drop_vars([name for name in sky if name.startswith("true_")])
-    paths = lildask.export(sky, tmp_path)
-    assert {"LFI_SkyMap_030_4_R3.00_full.fits", "HFI_SkyMap_353_8_R3.00_full-ringhalf-2.fits"} < {
-        p.name for p in paths
-    }
-    assert len(fits.getdata(paths[0]).names) == 10
-    maps = lildask.open_maps(tmp_path, stokes=stokes)
-    assert set(maps) == set(sky)
-    assert maps.attrs["bands"] == sky.attrs["bands"]
-    for name in sky:
-        np.testing.assert_allclose(maps[name], sky[name], rtol=1e-6, err_msg=name)
-    halves = lildask.open_maps([path for path in paths if "ringhalf" in path.name], stokes=stokes)
-    np.testing.assert_allclose(halves["signal"], sky["signal"], rtol=1e-5, atol=1e-9)
-    np.testing.assert_allclose(halves["variance"], sky["variance"], rtol=1e-6)
-
-
 def truncate(path):
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
 

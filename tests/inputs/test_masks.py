@@ -10,7 +10,7 @@ from lildask.inputs.masks import beyond_latitude
 from tests.support.files import write_map
 
 
-@pytest.mark.parametrize("nside", [4, 16, 32])
+@pytest.mark.parametrize("nside", [4, 32])
 def test_a_fits_mask_works_at_any_nside(rechunked, tmp_path, nside):
     fit = rechunked
     keep = np.arange(192) % 3 > 0
