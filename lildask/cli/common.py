@@ -17,6 +17,7 @@ from rich.table import Table
 from typer.models import ArgumentInfo
 
 from lildask.errors import LildaskError
+from lildask.settings import PRESET_NAMES
 
 if TYPE_CHECKING:
     from lildask.cluster import Cluster
@@ -65,9 +66,7 @@ Nside = Annotated[int | None, typer.Option(help="Regrade to this nside first.")]
 ModelName = Annotated[
     str | None,
     typer.Option(
-        "--model",
-        help="lil, lil-select-lowfreq, lil-dust-temperature or sz-or-co. "
-        "Default: the run file's model, or lil.",
+        "--model", help=f"{', '.join(PRESET_NAMES)}. Default: the run file's model, or lil."
     ),
 ]
 Scheduler = Annotated[

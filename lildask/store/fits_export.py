@@ -293,13 +293,12 @@ def check_fits(
 def write_fits(
     files: Sequence[FitsMap],
     origin: xr.Dataset,
-    folder: PathLike | Location,
+    place: Location,
     *,
     overwrite: bool,
     run: Callable[..., Any],
 ) -> list[Location]:
     """No file takes its name until the rows of all are written."""
-    place = folder if isinstance(folder, Location) else Location.of(folder)
     check_fits(files, place, inputs_of(origin), overwrite=overwrite)
     frame = origin.attrs.get("frame", "unknown")
     kind = _LocalDraft if place.local else _RemoteDraft
@@ -334,10 +333,6 @@ def write_fits(
             with suppress(Exception):  # what stopped the run matters more
                 draft.discard()
     return [place / file.name for file in files]
-
-
-def check_output_file(path: Path, inputs: Sequence[PathLike], overwrite: bool) -> None:
-    check_file(Location.of(path), inputs, overwrite=overwrite)
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,6 @@ _CACHES = re.compile(r"(simplecache|filecache|blockcache|cached)(://)?::")
 # A password may hold any character, but a host's port or a path's @ is no sign of one.
 _USER = re.compile(r"(?<=://)([^/\s]*@|[^/:\s]*:(?!\d+/)\S*@)")
 _QUERY = re.compile(r"\?\S*=\S*")
-#: The extra that installs the driver of each object store.
 _CLOUDS = {
     "s3": "s3",
     "s3a": "s3",
@@ -130,6 +129,11 @@ class Location:
         return "file" if self.local else self.address.partition(":")[0]
 
     @property
+    def cloud(self) -> str | None:
+        """s3, gcs or azure, which is also the extra that installs its driver."""
+        return _CLOUDS.get(self.protocol)
+
+    @property
     def is_on_web(self) -> bool:
         """Behind plain HTTP, where files can be read, but not listed or written."""
         return self.protocol.lower() in ("http", "https")
@@ -137,7 +141,7 @@ class Location:
     @property
     def is_in_bucket(self) -> bool:
         """On object storage, which has no folders, and where a file appears whole or not at all."""
-        return self.protocol in _CLOUDS or self.protocol == "memory"
+        return self.cloud is not None or self.protocol == "memory"
 
     def holds(self, other: "Location") -> bool:
         """Whether `other` is this place or lies inside it, by whatever names the two go."""
@@ -190,7 +194,7 @@ class Location:
     def _driver_options(self) -> dict[str, Any]:
         # Workers write behind this process's back, so a remembered listing would be wrong.
         options = {"use_listings_cache": False, **self.options}
-        if _CLOUDS.get(self.protocol) != "s3" or "::" in self.address:
+        if self.cloud != "s3" or "::" in self.address:
             return options
         configured = fsspec.config.conf.get("s3", {}) | options
         connections = {"max_pool_connections": 2 * CONCURRENCY}
@@ -351,14 +355,14 @@ class Location:
 
     def check_bucket(self) -> None:
         """Refuse a bucket that does not exist, where every file would only seem missing."""
-        if self.protocol not in _CLOUDS:
+        if self.cloud is None:
             return
         files, path = self.file_system()
         bucket = path.strip("/").partition("/")[0]
         try:
             files.info(bucket)
         except FileNotFoundError:
-            kind = "container" if _CLOUDS[self.protocol] == "azure" else "bucket"
+            kind = "container" if self.cloud == "azure" else "bucket"
             raise LildaskError(
                 f"The {kind} {bucket!r} of {self} does not exist. Check its name and the "
                 "endpoint, or create it."
@@ -378,11 +382,11 @@ class Location:
             if self.local and not isinstance(error, OSError):
                 raise
             cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
-            cause = redact(cause).rstrip(".")
+            cause = redact(cause).strip().partition("\n")[0].rstrip(".")
             raise LildaskError(f"Cannot {action} {self}: {cause}.{self._cure(error)}") from None
 
     def _cure(self, error: Exception) -> str:
-        if (cloud := _CLOUDS.get(self.protocol)) is None:
+        if (cloud := self.cloud) is None:
             return ""
         if isinstance(error, ImportError):
             return f" Install lildask's `{cloud}` extra."

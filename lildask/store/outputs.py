@@ -83,6 +83,9 @@ def write_file(
 def _check_writable(output: Location) -> None:
     if output.is_on_web:
         raise LildaskError(f"Cannot write {output}: HTTP is for reading. Choose another path.")
+    if output.cloud == "azure" and {"[", "]"} & set(output.address):
+        # adlfs takes part of such a name for a host, and fails after it has written the file.
+        raise LildaskError(f"Cannot write {output}: on Azure, choose a name without brackets.")
     if output.local is None:
         return
     with output.explaining("write"):

@@ -243,7 +243,10 @@ def _values(own: ChunkFiles, dims: list[str], label: str, token: str) -> Any:
         return own.read_at((0,) * len(own.shape))
     if "pix" in dims:
         return blocks.generate(label, own.read, own.shape, own.chunk[-1], token, own.dtype)
-    chunks = da.core.normalize_chunks(own.chunk, own.shape)
+    chunks = tuple(
+        tuple(min(step, size - start) for start in range(0, size, step))
+        for size, step in zip(own.shape, own.chunk, strict=True)
+    )
     return blocks.generate_blocks(label, own.read_at, chunks, token, own.dtype)
 
 

@@ -18,6 +18,7 @@ import xarray as xr
 from lildask._version import __version__
 from lildask.compute import blocks, fusion, workers
 from lildask.compute.blocks import task_word
+from lildask.compute.graph import Graph
 from lildask.errors import LildaskError
 from lildask.store.chunks import REALIZATION, ChunkFiles, Index, Layout
 from lildask.store.location import DRAFT, Listing, Location, PathLike
@@ -133,13 +134,13 @@ class EarlierRun:
         parts = [[(own, own.along_last(position)) for own in together] for position in job.together]
         parts += [[(files[name], index)] for name, index in job.apart]
         sound = [all(own.key(index) in self.listing for own, index in part) for part in parts]
-        if not is_sealed(self.location, self.attrs, self.listing):
-            sound = dask.compute(
-                [
-                    is_there and dask.delayed(partial(_verify, part), name="verify", pure=False)()
-                    for is_there, part in zip(sound, parts, strict=True)
-                ]
-            )[0]
+        there = [k for k, is_there in enumerate(sound) if is_there]
+        if there and not is_sealed(self.location, self.attrs, self.listing):
+            graph = Graph(uuid.uuid4().hex)
+            keys = [graph.add("verify", partial(_verify, parts[k])) for k in there]
+            checked = graph.array(f"verified-{graph.token}", keys, (len(keys),), bool).compute()
+            for k, is_sound in zip(there, checked, strict=True):
+                sound[k] = is_sound
         verdicts = iter(sound)
         positions = [position for position in job.together if not next(verdicts)]
         return Remainder(positions, [chunk for chunk in job.apart if not next(verdicts)])
@@ -153,13 +154,13 @@ class EarlierRun:
         if self.metadata != layout.metadata(files):
             return False
         small = [(own, at) for own in files.values() if not own.compressed for at in own.indices()]
-        return is_sealed(self.location, self.attrs, self.listing) or _verify(small)
+        return is_sealed(self.location, self.attrs, self.listing) or bool(_verify(small)[0])
 
 
-def _verify(chunks: Sequence[tuple[ChunkFiles, Index]]) -> bool:
-    if not chunks:
-        return True
-    return all(chunks[0][0].location.each(lambda pair: pair[0].is_sound(pair[1]), chunks))
+def _verify(chunks: Sequence[tuple[ChunkFiles, Index]]) -> Any:
+    """An array of one boolean, as a task returns it."""
+    checks = [partial(own.is_sound, index) for own, index in chunks]
+    return np.array([not chunks or all(chunks[0][0].location.each(operator.call, checks))])
 
 
 class Written(NamedTuple):
@@ -295,13 +296,28 @@ def write_tasks(layout: Layout, files: Mapping[str, ChunkFiles], todo: Remainder
         firsts = blocks.chunk_starts(arrays[0])
         every = blocks.per_chunk(label, task, firsts, *arrays, chunks=1, dtype=bool, token=token)
         tasks.append(every if len(todo.together) == len(every) else every.blocks[todo.together])
-    for position, (name, index) in enumerate(todo.apart):
-        array = layout.variables[name].data
-        task = partial(_write_chunk, [files[name]], edition, __version__, [index])
-        block = array.to_delayed(optimize_graph=False)[index]
-        key = f"write-{task_word(name)}-{token}{position:x}"
-        tasks.append(da.from_delayed(dask.delayed(task)(block, dask_key_name=key), (1,), bool))
-    return tasks
+    if not todo.apart:
+        return tasks
+    graph = Graph(token, sources=[layout.variables[name].data for name in dict(todo.apart)])
+    keys = [
+        graph.add(
+            f"write-{task_word(name)}",
+            partial(_write_chunk, [files[name]], edition, __version__, [index]),
+            (layout.variables[name].data.name, *index),
+        )
+        for name, index in todo.apart
+    ]
+    tasks.append(graph.array(f"written-{token}", keys, (len(keys),), bool))
+    kept = set(range(arrays[0].numblocks[-1])) - set(todo.together)
+    if layout.axis != REALIZATION or not kept:
+        return tasks
+    # What is made from all the realizations reads those that are stored already.
+    stored = {
+        (array.name, *own.along_last(position)): partial(own.read_at, own.along_last(position))
+        for array, own in zip(arrays, together, strict=True)
+        for position in kept
+    }
+    return [blocks.with_known_chunks(da.concatenate(tasks), stored)]
 
 
 def _write_together(

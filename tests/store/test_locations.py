@@ -82,6 +82,11 @@ def test_a_place_is_known_by_any_of_its_names(outer, inner, expected):
     assert Location.of(outer).holds(Location.of(inner)) is expected
 
 
+def test_a_name_that_azures_driver_fails_on_is_refused_before_any_request():
+    with pytest.raises(LildaskError, match="without brackets"):
+        lildask.write(mask(1.0), "az://maps/sky[1].zarr")
+
+
 def test_a_url_that_was_made_a_path_is_refused():
     with pytest.raises(LildaskError, match="Give it as a string"):
         lildask.write(mask(1.0), Path("s3://bucket/mask.zarr"))

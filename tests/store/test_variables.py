@@ -189,6 +189,18 @@ def test_resuming_never_shrinks_a_store(calls, tmp_path):
     assert calls == {("draw", k): 1 for k in range(7)}
 
 
+def test_what_is_made_from_all_realizations_reads_those_that_are_stored(calls, tmp_path):
+    dataset, path = ensemble(calls, 4), tmp_path / "a.zarr"
+    dataset["mean"] = dataset["bb"].mean("realization")
+    lildask.write(dataset, path)
+    for name in ("mean/c/0", "r/c/2"):
+        (path / name).unlink()
+    calls.clear()
+    lildask.write(dataset, path, resume=True)
+    assert calls == {("draw", 2): 1}
+    assert open_store(path)["mean"].values.tolist() == [15, 16, 17]
+
+
 def test_resuming_stores_attributes_that_were_edited(calls, tmp_path):
     lildask.write(ensemble(calls, 3), tmp_path / "a.zarr")
     lildask.write(ensemble(calls, 3).assign_attrs(note="new"), tmp_path / "a.zarr", resume=True)
