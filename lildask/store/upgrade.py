@@ -18,11 +18,13 @@ from lildask.sphere.correlation import NoiseSpectrum
 
 
 def upgraded(dataset: xr.Dataset) -> xr.Dataset:
-    """`dataset` with the attributes that today's code expects. Its values are untouched."""
+    """`dataset` with the attributes and coordinates of a new one. Its values are untouched."""
     if "pix" not in dataset.dims:
         return dataset
     if dataset.attrs["format_version"] == 1:
         dataset = _with_unsmoothed_truth(dataset)
+    if "signal" in dataset and "channel" in dataset.dims:
+        dataset = _with_channel_coordinates(dataset)
     # Not by the version: a store of format 1 may have been written again in format 2.
     if noise.KEY not in dataset.attrs:
         histories = [_guess_history(dataset, name) for name in noise.channel_names(dataset)]
@@ -39,6 +41,14 @@ def _with_unsmoothed_truth(maps: xr.Dataset) -> xr.Dataset:
         if str(name).startswith("true_") and "channel" not in array.dims
     }
     return maps.assign(truths)
+
+
+def _with_channel_coordinates(maps: xr.Dataset) -> xr.Dataset:
+    """The first stores of maps have each channel's frequency and beam only in `bands`."""
+    known = {band["name"] for band in maps.attrs.get("bands", ())}
+    if {"frequency", "fwhm"} & maps.variables.keys() or not known >= set(maps["channel"].values):
+        return maps
+    return schema.with_bands(maps, schema.bands_of(maps)).assign_attrs(bands=maps.attrs["bands"])
 
 
 def _guess_history(data: xr.Dataset, name: str) -> History:
