@@ -42,6 +42,7 @@ for _command in (
     forecast.forecast,
     resolution.rebeam,
     resolution.degrade,
+    masks.find_sources,
     masks.mask,
     spectra.spectrum,
     judge.compare,
