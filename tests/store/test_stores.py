@@ -2,7 +2,6 @@ import json
 import shutil
 import sys
 import warnings
-from pathlib import Path
 
 import dask
 import healpy as hp
@@ -11,7 +10,7 @@ import pytest
 import xarray as xr
 
 import lildask
-from lildask import LildaskError, schema
+from lildask import LildaskError
 from lildask.separation import per_pixel
 from tests.support.files import write_archive
 from tests.support.skies import assert_same
