@@ -39,6 +39,7 @@ for _command in (
     files.ingest,
     fit.fit,
     weights.apply_weights,
+    forecast.measure_r,
     forecast.forecast,
     resolution.rebeam,
     resolution.degrade,

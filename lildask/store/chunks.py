@@ -318,8 +318,6 @@ def _fingerprint(dataset: xr.Dataset) -> str:
         (str(name), own.dims, _content_token(name, own, dataset.sizes.get(REALIZATION)))
         for name, own in dataset.variables.items()
     )
-    if "identity" in dataset.attrs:
-        parts = [(name, dims, dataset.attrs["identity"]) for name, dims, _ in parts]
     return hashlib.sha256(repr((parts, __version__, schema.FORMAT_VERSION)).encode()).hexdigest()
 
 

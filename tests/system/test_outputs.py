@@ -16,7 +16,7 @@ from lildask.store.location import Location
 
 
 class Output(NamedTuple):
-    """`words` end in the option. It is given `name`, which leaves the file `made` there or below."""
+    """`words` end in the option. Given `name`, it writes that file, or `made` below it."""
 
     words: str
     name: str
@@ -33,6 +33,7 @@ def store(words, *inputs):
 
 
 FORECAST = "forecast --nside 8 --realizations 2 --noise-simulations 10"
+MEASURE = "measure-r qu.zarr --noise-simulations 10"
 TABLE = [
     Output("demo --out", "new", (), "report.html"),
     store("simulate --nside 8 --hits hits.fits", "hits.fits"),
@@ -44,6 +45,8 @@ TABLE = [
     store("apply-weights fit.zarr sky.zarr --to other.zarr", "fit.zarr", "sky.zarr", "other.zarr"),
     store(f"{FORECAST} --mask mask.zarr", "mask.zarr"),
     Output(f"{FORECAST} --mask mask.fits --zarr beside.zarr --html", "new.html", ("mask.fits",)),
+    store(f"{MEASURE} --mask mask.zarr", "qu.zarr", "mask.zarr"),
+    Output(f"{MEASURE} --mask mask.fits --zarr beside.zarr --html", "new.html", ("mask.fits",)),
     store("rebeam sky.zarr --fwhm 20deg", "sky.zarr"),
     store("degrade fit.zarr --nside 2", "fit.zarr"),
     Output("find-sources fine.zarr --csv", "new.csv", ("fine.zarr/zarr.json",)),
@@ -63,6 +66,7 @@ def inputs(tmp_path_factory):
     folder, ones = tmp_path_factory.mktemp("inputs"), np.ones(768)
     for name, nside in {"sky": 8, "other": 8, "fine": 16}.items():
         lildask.write(lildask.simulate(nside, seed=len(name)), folder / f"{name}.zarr")
+    lildask.write(lildask.simulate(8, stokes="QU", instrument="litebird"), folder / "qu.zarr")
     lildask.write(lildask.fit(lildask.open_maps(folder / "sky.zarr")), folder / "fit.zarr")
     lildask.write(lildask.open_mask(ones), folder / "mask.zarr")
     (folder / "link.zarr").symlink_to("sky.zarr")
