@@ -22,6 +22,7 @@ PARTS = {
     "targets": pipeline.targets,
     "commands": pipeline.commands,
     "xarray": pipeline.against_xarray,
+    "dask": pipeline.against_dask,
     "patches": patches.speed,
     "patch-residuals": patches.residuals,
     "patch-errors": patches.errors,

@@ -10,10 +10,10 @@ import xarray as xr
 
 import lildask
 from lildask import schema
-from lildask.cli import common
+from lildask.cli.common import OUTPUT
+from lildask.cluster import connect
 from lildask.compute import blocks
 from lildask.physics.presets import resolve_model
-from lildask.store.location import Location
 
 VARIABLES = schema.fit_variables(resolve_model("lil"), select=True)
 
@@ -50,8 +50,8 @@ def _incompressible(maps):
 def copy(source, target):
     """Read the maps, and write noise in the shapes of a fit, through lildask's own store code."""
     noise = _incompressible(lildask.open_maps(source))
-    with common.cluster(None, None, None) as cluster:
-        common.write(cluster, "Copying", noise, Location.of(target), False)
+    with connect(OUTPUT):
+        lildask.write(noise, target)
 
 
 def plain_copy(source, target):
@@ -61,7 +61,7 @@ def plain_copy(source, target):
 
     codecs = BloscCodec(cname="lz4", clevel=1, shuffle="shuffle", blocksize=2**18), Crc32cCodec()
     encoding = {name: {"compressors": codecs} for name in noise.data_vars}
-    with common.cluster(None, None, None):
+    with connect(OUTPUT):
         noise.to_zarr(target, encoding=encoding, consolidated=False)
 
 
@@ -79,8 +79,19 @@ def reduce(fit_path, truth_path):
 
 def reduce_on_client(*paths):
     """The same call on a `distributed` Client, with dask's own optimiser."""
-    with common.cluster(None, None, None), dask.config.set(array_optimize=dask.array.optimize):
+    with connect(OUTPUT), dask.config.set(array_optimize=dask.array.optimize):
         reduce(*paths)
+
+
+def fit_unfused(source, target):
+    """`fit_fused`, with dask's own optimiser in place of lildask's."""
+    with dask.config.set(array_optimize=dask.array.optimize):
+        fit_fused(source, target)
+
+
+def fit_fused(source, target):
+    with connect(OUTPUT):
+        lildask.write(lildask.fit(lildask.open_maps(source)), target)
 
 
 if __name__ == "__main__":

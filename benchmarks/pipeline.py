@@ -270,3 +270,28 @@ def commands(work, nside):
 def against_xarray(work, nside):
     yield "a copy with no solve, through lildask's store code", measured(work, nside, "copy", 0)
     yield "the same through xarray's", measured(work, nside, "copy by xarray", 0)
+
+
+def against_dask(work, nside):
+    """What the two uses of dask's private names gain: compute/fusion.py and compute/unpack.py."""
+    sky, jobs = simulated(work, nside), ("fit_unfused", "fit_fused")
+    rounds = [
+        [run("benchmarks.jobs", job, sky, fresh(work / "out")) for job in jobs]
+        for _ in range(ROUNDS)
+    ]
+    yield (
+        f"a fit of nside {nside} to a store, unfused over fused",
+        ratio(*zip(*rounds, strict=True)),
+    )
+
+    maps = lildask.simulate(min(nside, 512), seed=1)[["signal", "variance"]].compute()
+
+    def seconds(joined_by_dask):
+        began, fit = time.perf_counter(), lildask.fit(maps)
+        for array in fit.values() if joined_by_dask else ():
+            del vars(array.data)["__dask_postcompute__"]
+        fit.compute()
+        return time.perf_counter() - began
+
+    ratios = [seconds(True) / seconds(False) for _ in range(11)]
+    yield "a fit in memory, joined by dask over in place", f"{statistics.median(ratios):.2f}"

@@ -37,8 +37,8 @@ from .report.forecast import plot_r_histogram as plot_r_histogram
 from .report.maps import plot_map as plot_map
 from .report.page import report_html as report_html
 from .report.pixel import plot_pixel as plot_pixel
+from .separation.block import fit_block as fit_block
 from .separation.fit import fit as fit
-from .separation.fit import fit_block as fit_block
 from .separation.sources import find_sources as find_sources
 from .separation.weights import apply_weights as apply_weights
 from .separation.zero_levels import zero_levels as zero_levels

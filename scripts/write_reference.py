@@ -9,21 +9,21 @@ from pathlib import Path
 import lildask
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "reference" / "functions.md"
-# By the start of the module's name; the first that fits.
+# By the start of the module's name, or the function's; the first that fits.
 GROUPS = {
-    "Maps in": ("inputs.opening", "inputs.arrays", "inputs.operands", "simulation"),
-    "Bands and models": ("physics", "inputs"),
+    "Another nside or beam": ("analysis.beams", "degrade"),
+    "Bands and models": ("physics", "inputs.tables"),
+    "Masks and spectra": ("analysis.masks", "analysis.spectra", "inputs.masks"),
+    "Maps in": ("inputs", "simulation"),
     "Fitting": ("separation",),
     "Stores and FITS files": ("store",),
-    "Another nside or beam": ("resolution",),
-    "Masks and spectra": ("analysis.masks", "analysis.spectra"),
     "Judging a fit": ("analysis",),
-    "Forecasts": ("forecasting",),
+    "B modes and r": ("forecasting",),
     "Figures and pages": ("report",),
     "Errors": ("errors",),
 }
 HEAD = """\
-# Reference
+# Functions
 
 Every public name of the Python package. `lildask COMMAND --help` gives the options of a command.
 This page is made from the docstrings by `python scripts/write_reference.py`: edit those, not it.
@@ -40,7 +40,7 @@ def reference() -> str:
         if not name.startswith("_"):
             item = getattr(lildask, name)
             module = item.__module__.removeprefix("lildask.")
-            title = next(title for title, starts in GROUPS.items() if module.startswith(starts))
+            title = next(t for t, own in GROUPS.items() if module.startswith(own) or name in own)
             grouped[title][name] = item
     grouped = {title: items for title, items in grouped.items() if items}
     index = [
@@ -96,7 +96,7 @@ def markdown(docstring: str) -> str:
 
 
 def plain(text: str) -> str:
-    return re.sub(r"(?<![\w/])docs/(\w+\.md)", r"[\1](\1)", text.replace("``", "`"))
+    return re.sub(r"(?<![\w/])docs/([\w/-]+\.md)", r"[\1](../\1)", text.replace("``", "`"))
 
 
 if __name__ == "__main__":

@@ -86,8 +86,8 @@ def chunk_by_patch(dataset: xr.Dataset, *, at_least: int = 1) -> xr.Dataset:
     changed = {}
     for name, given in on_sky.items():
         array = given if given.dims[-1] == "pix" else given.transpose(..., "pix")
-        shape = tuple(size if dim == "pix" else array.sizes[dim] for dim in array.dims)
-        chunks = da.core.normalize_chunks(shape, array.shape)
+        *leading, count = array.shape
+        chunks = (*((own,) for own in leading), (min(size, count),) * max(count // size, 1))
         if array.chunks != chunks:
             array = array.copy(data=_chunked(array.data, chunks)).drop_encoding()
         array = _with_own_type(str(name), array)
@@ -110,7 +110,7 @@ def _with_own_type(name: str, array: xr.Variable) -> xr.Variable:
         return array
     # `where` makes float32 of a byte, and float64 of a wider integer.
     gap = _NO_LABEL if role == "labels" and array.dtype == np.float64 else _GAPS[role]
-    meta = array.data._meta.astype(gap.dtype)
+    meta = np.empty((0,) * array.ndim, gap.dtype)
     data = array.data.map_blocks(partial(_as_integers, name, gap), meta=meta)
     return array.copy(data=data).drop_encoding()
 

@@ -1,6 +1,5 @@
 """Maps in, a lazy fit out."""
 
-import math
 import os
 from dataclasses import replace
 from functools import partial
@@ -14,18 +13,16 @@ from dask.base import tokenize
 from lildask import schema
 from lildask.compute.unpack import unpack
 from lildask.errors import LildaskError
-from lildask.physics.bands import Band
-from lildask.physics.model import Model
 from lildask.physics.presets import choose_model
 from lildask.resolution.rebeam import rebeam
 from lildask.schema import patches
 from lildask.schema.noise import with_noise_of
 from lildask.separation.patches import kept_pixels, sources_of
-from lildask.separation.per_pixel import BlockFitter, prepare, prepare_block
+from lildask.separation.per_pixel import BlockFitter, prepare
 from lildask.separation.sources import can_search, with_sources_flagged
 from lildask.separation.spanning import fit_in_rounds
 from lildask.separation.zero_levels import subtract_levels
-from lildask.settings import METHODS, OPTIONS, FitSettings, PresetName, takes
+from lildask.settings import METHODS, FitSettings, takes
 
 
 @takes(FitSettings)
@@ -55,9 +52,7 @@ def fit(maps: xr.Dataset, **options: Any) -> xr.Dataset:
     schema.validate_maps(maps)
     settings = FitSettings.of(maps, **options)
     method = METHODS[settings.method]
-    if (
-        settings.fwhm is not None and not method.by_scale
-    ):  # a run file's, opened for a multiscale fit
+    if settings.fwhm is not None and not method.by_scale:  # as a run file may have it
         maps = rebeam(maps, fwhm=settings.fwhm)
     maps, settings, levels = _less_zero_levels(maps, settings)
     sources, settings = _sources_to_flag(maps, settings)
@@ -79,7 +74,7 @@ def _fit_pixels(maps: xr.Dataset, settings: FitSettings) -> xr.Dataset:
         )
     else:
         fitted = fit_in_rounds(fitter, inputs)
-    coords = _coords(fitter, maps)
+    coords = fit_coords(fitter, maps)
     variables = {
         name: row.wrap(unpack(fitted, name, row.leading_shape(coords), row.dtype))
         for name, row in fitter.variables.items()
@@ -132,94 +127,7 @@ def _kept(maps: xr.Dataset, settings: FitSettings) -> Any:
     return None if settings.mask is None else kept_pixels(settings.mask, maps)
 
 
-def fit_block(
-    block: xr.Dataset, model: Model | PresetName | None = None, **options: Any
-) -> xr.Dataset:
-    """Fit each pixel of one block now, in memory. It needs no HEALPix grid.
-
-    This is the solver that `fit` maps over chunks, for use with `xarray.map_blocks` on any pixels.
-
-    Parameters
-    ----------
-    block
-        ``signal`` in K_CMB and its ``variance``, along ``channel`` and any other dimensions, such
-        as ``y`` and ``x``. ``attrs["bands"]`` has a `Band` for each channel. It may hold the other
-        variables of maps too: Q and U along ``stokes``, or halves.
-    model
-        A `Model` or a preset's name. The default is the block's own, or ``"lil"``.
-    options
-        Those of `fit` that concern one pixel at a time, such as ``select`` or ``covariance``.
-
-    Returns
-    -------
-    xarray.Dataset
-        The variables of `fit`, along the block's own dimensions.
-
-    Examples
-    --------
-    >>> maps = lildask.simulate(64)
-    >>> fit = xarray.map_blocks(lildask.fit_block, maps, template=lildask.fit(maps))
-    """
-    block = _with_plain_bands(block)
-    schema.validate_block(block)
-    settings = FitSettings.of(block, model=model, **options)
-    _check_for_block(settings)
-    fitter, attrs = prepare_block(block, settings)
-    used = block[fitter.reads].sel(channel=[band["name"] for band in attrs["bands"]])
-    grid = {dim: used.sizes[dim] for dim in schema.pixel_dims(used)}
-    count, arrays = math.prod(grid.values()), {}
-    for name, array in used.items():
-        ordered = array.transpose(*schema.NOT_PIXELS, *grid, missing_dims="ignore")
-        arrays[str(name)] = ordered.values.reshape(*ordered.shape[: array.ndim - len(grid)], count)
-    found = fitter.fit(arrays) if count else {}
-    coords = _coords(fitter, block)
-    variables = {
-        name: row.on_grid(found.get(name), coords, grid) for name, row in fitter.variables.items()
-    }
-    places = {name: own.variable for name, own in block.coords.items() if set(own.dims) <= {*grid}}
-    return xr.Dataset(variables, places | coords, attrs)
-
-
-def _with_plain_bands(block: xr.Dataset) -> xr.Dataset:
-    """`block` with its bands as maps record them. Channels that have no names get the bands'."""
-    schema.require_kind(block, "maps", ("signal", "variance"))
-    given = block.attrs.get("bands")
-    if not isinstance(given, list | tuple) or not all(isinstance(b, Band | dict) for b in given):
-        raise LildaskError('A block needs attrs["bands"]: a lildask.Band for each channel.')
-    bands = [band if isinstance(band, Band) else Band.from_dict(band) for band in given]
-    if block.sizes.get("channel") == 0:
-        block = _with_no_pixels(block, len(bands))
-    if "channel" in block.indexes and block["channel"].dtype.kind in "OU":
-        return block.assign_attrs(bands=[band.to_dict() for band in bands])
-    if block.sizes.get("channel") != len(bands):
-        raise LildaskError(
-            f"The block has {len(bands)} bands, so it needs a dimension `channel` of that length."
-        )
-    return schema.with_bands(block, bands)
-
-
-def _with_no_pixels(empty: xr.Dataset, channels: int) -> xr.Dataset:
-    """xarray finds a result's variables from a block in which every dimension is empty."""
-    sizes = {"split": 2, "stokes": 2, "channel": channels}
-    widths = {dim: (0, size) for dim, size in sizes.items() if dim in empty.dims}
-    block = empty.drop_vars(name for name in empty.coords if {*empty[name].dims} & {*sizes})
-    block = block.pad(widths).assign_attrs(empty.attrs)
-    return block.assign_coords(stokes=list(schema.STOKES)) if "stokes" in widths else block
-
-
-def _check_for_block(settings: FitSettings) -> None:
-    values = {name: getattr(settings, name) for name, own in OPTIONS.items() if own.needs_sky}
-    names = [name for name, value in values.items() if value is not None and value is not False]
-    if METHODS[settings.method].by_scale:
-        names = [f"method {settings.method!r}"]
-    if names:
-        raise LildaskError(
-            f"A block does not know where its pixels lie, so it takes no {names[0]}. "
-            "Use lildask.fit, or leave that out of the arguments and the run file."
-        )
-
-
-def _coords(fitter: BlockFitter, maps: xr.Dataset) -> dict[Any, xr.Variable]:
+def fit_coords(fitter: BlockFitter, maps: xr.Dataset) -> dict[Any, xr.Variable]:
     """Of the fit's dimensions other than its pixels."""
     stokes = {"stokes": maps["stokes"].variable} if "stokes" in maps.dims else {}
     return stokes | fitter.coords
