@@ -1,105 +1,25 @@
-"""The figures of docs/resolution.md: ``python -m benchmarks.resolution``. `speed` is a part."""
+"""The figures of docs/validation/resolution.md and spectra.md.
 
-import itertools
-from collections.abc import Iterator
+``python -m benchmarks.resolution`` prints them all. Name some of `PARTS` to print those alone.
+"""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-import healpy as hp
+import ducc0
 import numpy as np
 import xarray as xr
 
 import lildask
 from lildask import schema
-from lildask.schema import noise
+from lildask.sphere import harmonics, pixels
+from tests.support.band_powers import against_many_skies, correlated_skies, tapered_cut
+from tests.support.noise_chains import CHAINS, SKIES, noise_maps, scatter_over_variance, through
 
-#: The Monte Carlo's grid, and the width of its pixels in arcminutes.
-NSIDE = 32
-PIXEL = 3518 / NSIDE
-#: A step is a new FWHM in pixels of `NSIDE`, that and a cut in ℓ, or a new nside.
-CHAINS = {
-    "smooth": [4.0],
-    "smooth slightly": [1.8],
-    "sharpen": [0.5],
-    "smooth and cut in ℓ": [(2.5, 45)],
-    "smooth twice": [3.0, 4.5],
-    "smooth, then a little more": [4.0, 4.3],
-    "smooth, then sharpen": [4.0, 3.5],
-    "smooth, degrade": [4.0, 8],
-    "smooth slightly, degrade": [1.8, 8],
-    "sharpen, degrade": [0.5, 8],
-    "smooth, degrade twice": [3.0, 16, 4],
-    "degrade, smooth": [16, 7.0],
-    "smooth, degrade, smooth": [3.0, 16, 7.0],
-    "smooth, degrade, smooth, degrade": [3.0, 16, 7.0, 4],
-}
-SKIES = ("even", "upgraded", "cut", "noisy pixels", "QU")
-_OWN_BEAM = 1.2
 _PLANCK_SIGMA = np.array([175, 203, 176, 62, 25, 35, 122]) * 1e-6
 _UNEQUAL = (220, 200, 170, 190, 60, 40, 150)
-
-
-def _latitudes(nside: int) -> np.ndarray:
-    return hp.pix2ang(nside, np.arange(12 * nside**2), nest=True, lonlat=True)[1]
-
-
-def noise_maps(sky: str, count: int, seed: int = 0) -> xr.Dataset:
-    """`count` draws of the same noise as channels. Signs stand for Gaussians: they scatter less.
-
-    `sky` is "even", "cut", "noisy pixels", "upgraded", or "QU" for unequal, correlated Q and U.
-    """
-    rng, latitude = np.random.default_rng(seed), _latitudes(NSIDE)
-    variance = np.tile(1.5 + np.sin(np.radians(latitude)), (count, 1))
-    signs = rng.choice([-1.0, 1.0], (2, *variance.shape))
-    if sky == "noisy pixels":
-        variance[:, rng.choice(latitude.size, 12)] *= 1e4
-    if sky == "upgraded":
-        variance, signs = variance[:, ::4].repeat(4, axis=-1), signs[..., ::4].repeat(4, axis=-1)
-    arrays = {"signal": signs[0] * np.sqrt(variance), "variance": variance}
-    if sky == "upgraded":
-        arrays["variance"] = 4 * variance
-    if sky == "cut":
-        holes = (np.abs(latitude - 3) < 17) | (rng.random(latitude.size) < 0.005)
-        arrays["signal"][:, holes] = np.nan
-    if sky == "QU":
-        pair = np.array([signs[0], 1.2 * signs[0] + 1.6 * signs[1]]) * np.sqrt(variance)
-        arrays = {"signal": pair, "variance": np.array([variance, 4 * variance])}
-        arrays["qu_covariance"] = 1.2 * variance
-    bands = [lildask.Band.at_frequency(str(k), 100, fwhm=_OWN_BEAM * PIXEL) for k in range(count)]
-    maps = schema.maps_dataset(arrays, bands)
-    return noise.observed_at(maps, [NSIDE // 2 if sky == "upgraded" else NSIDE] * count)
-
-
-def through(maps: xr.Dataset, chain: list) -> xr.Dataset:
-    """`maps` after each step of `chain`, in memory."""
-    for step in chain:
-        if isinstance(step, int):
-            maps = lildask.degrade(maps, nside=step)
-        else:
-            width, cut = step if isinstance(step, tuple) else (step, None)
-            maps = lildask.rebeam(maps, fwhm=f"{width * PIXEL} arcmin", lmax=cut)
-        maps = maps.compute(scheduler="sync")
-    return maps
-
-
-def scatter_over_variance(sky: str, maps: xr.Dataset) -> dict[str, float]:
-    """The mean of noise² / variance over the whole sky, and where `sky` makes it hardest."""
-    nside, signal, variance = schema.nside_of(maps), maps["signal"].values, maps["variance"].values
-    ratio = (signal**2 / variance).mean(axis=-2)
-    found = {"all": np.nanmean(ratio)}
-    if sky == "cut":
-        latitude = np.abs(_latitudes(nside) - 3)
-        found["edge"] = np.nanmean(ratio[latitude < 17 + 0.7 * 58.6 / nside])
-    if sky == "noisy pixels":
-        excess = variance[0] / np.quantile(variance[0], 0.1)
-        found["near"] = ratio[excess > min(5, np.quantile(excess, 0.9))].mean()
-    if sky == "QU":
-        polar = np.abs(_latitudes(nside)) > 90 - max(12, 100 / nside)
-        found |= {"Q at the poles": ratio[0, polar].mean(), "U": ratio[1, polar].mean()}
-        scale = np.sqrt(variance.prod(axis=0))
-        found["covariance"] = (signal.prod(axis=0) / scale).mean() / (
-            maps["qu_covariance"].values / scale
-        ).mean()
-    return {name: float(value) for name, value in found.items()}
 
 
 def monte_carlo(count: int = 64) -> Iterator[tuple[str, str]]:
@@ -152,6 +72,40 @@ def degraded_fits() -> Iterator[tuple[str, str]]:
         yield label, _widths(fit, sky, ["cmb", "dust", "lowfreq"], nside)
 
 
+def spectra() -> Iterator[tuple[str, str]]:
+    """The windows and the covariance of cross spectra, against 600 pairs of skies."""
+    skies, mask = correlated_skies(600, 16, noise=0.3), tapered_cut()
+    for kind, purify in ("TT", False), ("TP", False), ("TP", True), ("PP", False), ("PP", True):
+        found = against_many_skies(*skies, mask, kind, purify=purify)
+        label = f"{kind}, purified" if purify else kind
+        yield label, ", ".join(f"{name} {value:.2f}" for name, value in found.items())
+
+
+def _cpu_seconds(work: Callable[[], object]) -> float:
+    started = time.process_time()
+    work()
+    return time.process_time() - started
+
+
+def speed(nside: int = 512) -> Iterator[tuple[str, str]]:
+    """`rebeam` of seven channels to four pixels, over a bare transform each way for each."""
+    maps = lildask.simulate(nside)[["signal", "variance"]].compute()
+    options = {"lmax": 3 * nside - 1, "spin": 0, "nthreads": 1, **harmonics.rings_of(nside)}
+    rings = pixels.to_ring(maps["signal"].values)
+
+    def bare() -> None:
+        for ring in rings:
+            alm = ducc0.sht.adjoint_synthesis(map=ring[None], **options)
+            ducc0.sht.synthesis(alm=alm, **options)
+
+    lazy = lildask.rebeam(maps, fwhm=f"{4 * pixels.pixel_size(nside)} arcmin")
+    own, least = _cpu_seconds(lambda: lazy.compute(scheduler="sync")), _cpu_seconds(bare)
+    yield "rebeam over bare transforms", f"{own / least:.2f} ({own:.1f} and {least:.1f} CPU s)"
+
+
+PARTS = {"variances": monte_carlo, "fits": degraded_fits, "spectra": spectra, "speed": speed}
+
 if __name__ == "__main__":
-    for label, figure in itertools.chain(monte_carlo(), degraded_fits()):
-        print(f"{label:50}{figure}", flush=True)
+    for part in sys.argv[1:] or PARTS:
+        for label, figure in PARTS[part]():
+            print(f"{label:50}{figure}", flush=True)

@@ -111,9 +111,6 @@ def channel_position(bands: Sequence[Band], name: str) -> int:
     raise unknown("channel", name, (band.name for band in bands))
 
 
-_position = channel_position
-
-
 def checked_cut(lmax: Any) -> int | None:
     if lmax is None:
         return None

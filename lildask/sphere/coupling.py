@@ -156,12 +156,6 @@ def coupling_matrix(mask_spectrum: Floats, lmax: int, kind: int = SCALAR) -> Flo
     return matrix[0]
 
 
-def polarized_coupling(
-    mask_spectrum: Floats, lmax: int, purify: bool
-) -> dict[tuple[int, int], Floats]:
-    return {(1, 1): coupling_matrix(mask_spectrum, lmax) * _pure_ratio(lmax) ** 2}
-
-
 def mode_coupling(
     weights: Array, lmax: int, spectra: Sequence[str], *, purify: bool = False
 ) -> Coupling:

@@ -7,18 +7,10 @@ import pytest
 from sympy.physics.wigner import wigner_3j
 
 import lildask
-from lildask import LildaskError, schema
-from lildask.sphere import beams, coupling, harmonics, pseudo_cl
+from lildask import LildaskError, LildaskWarning, schema
+from lildask.sphere import beams, coupling, pseudo_cl
 from tests.support import skies
-from tests.support.band_powers import band_powers
-
-ELL = np.arange(96)
-SPECTRUM = np.where(ELL > 1, 1e-9 / np.maximum(ELL * (ELL + 1), 1) * (1 + ELL / 40), 0)
-
-
-def realisation(seed, nside=32, window=1):
-    alm = harmonics.random_alm((SPECTRUM * window**2)[None, :73], np.random.default_rng(seed))
-    return hp.reorder(hp.alm2map(alm[0].astype(complex), nside), r2n=True)
+from tests.support.band_powers import ELL, band_powers, realisation
 
 
 def test_the_coupling_matrix_is_the_sum_over_wigner_3j_symbols():
@@ -48,24 +40,6 @@ def test_on_the_full_sky_it_is_healpys_spectrum():
         rtol=2e-3,
     )
     np.testing.assert_allclose(found["dl"], found["cl"] * ELL[2:65] * ELL[3:66] / (2 * np.pi))
-
-
-def test_the_mean_and_scatter_of_many_masked_skies_are_the_input_and_its_error():
-    mask = lildask.apodize(skies.beyond(17, 32), "8 deg")["mask"].values
-    window = hp.gauss_beam(np.radians(2), 95)
-    maps = [realisation(seed, window=window) for seed in range(400)]
-    found = band_powers(maps, mask, 64, 7, beam=window)[:, 0]
-    stated = [
-        lildask.power_spectrum(values, mask=mask, beam="2 deg", bin_width=7).compute()
-        for values in maps[:8]
-    ]
-    np.testing.assert_allclose(stated[0]["cl"], found[0], rtol=1e-5)
-    expected = (SPECTRUM * ELL * (ELL + 1))[2:65].reshape(-1, 7).mean(axis=1)
-    expected /= (ELL * (ELL + 1))[2:65].reshape(-1, 7).mean(axis=1)
-    scatter = found.std(axis=0, ddof=1)
-    assert np.abs((found.mean(axis=0) - expected) / (scatter / np.sqrt(400))).max() < 3
-    assert abs(np.mean(found / expected) - 1) < 0.01
-    np.testing.assert_allclose(np.mean([one["cl_sigma"] for one in stated], 0), scatter, rtol=0.2)
 
 
 @pytest.mark.parametrize("bin_weights", ["dl", "flat"])
@@ -111,6 +85,17 @@ def test_missing_pixels_are_masked():
     assert lildask.power_spectrum(np.where(keep, values, np.nan)).equals(
         lildask.power_spectrum(values, mask=keep)
     )
+
+
+@pytest.mark.parametrize("filler", [0.0, -1e-3])
+def test_pixels_that_were_filled_draw_a_warning_unless_they_are_masked(filler):
+    keep = skies.beyond(20, 32)
+    filled = np.where(keep, realisation(2), filler)
+    for maps in [filled], [realisation(2), filled], [np.array([filled, filled])]:
+        with pytest.warns(LildaskWarning, match="leave them out with a mask"):
+            lildask.power_spectrum(*maps, lmax=11)["cl"].compute()
+    masked = lildask.power_spectrum(filled, mask=keep)["cl"]
+    assert masked.equals(lildask.power_spectrum(realisation(2), mask=keep)["cl"])
 
 
 def test_the_pixel_window_is_what_averaging_does_to_a_map():

@@ -156,3 +156,13 @@ def test_all_variables_of_a_chunk_are_degraded_in_one_task(fitted):
     fit = fitted.chunk(pix=16)
     added = len(lildask.degrade(fit, nside=4).__dask_graph__()) - len(fit.__dask_graph__())
     assert added <= 192 + 12 * (len(fit) + 4)
+
+
+def test_the_covariance_of_a_fits_parameters_is_dropped_not_averaged(sky):
+    fit = lildask.fit(sky, covariance=True)
+    low = lildask.degrade(fit, nside=np.int64(4))
+    assert "cmb_sigma" in low and "covariance" not in low and "parameter" not in low.coords
+    assert type(low.attrs["nside"]) is int
+    assert "covariance" not in lildask.rebeam(fit, fwhm="10 deg")
+    with pytest.raises(LildaskError, match="not that of their means"):
+        lildask.degrade(fit["covariance"], nside=4)

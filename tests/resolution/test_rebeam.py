@@ -63,29 +63,6 @@ def test_sharpening_undoes_smoothing_up_to_the_cut(cmb):
     assert (ring(sharp["signal"][0]) - expected).std() < 1e-3 * expected.std()
 
 
-@pytest.mark.parametrize("splits", [False, True])
-@pytest.mark.parametrize(
-    ("fwhm", "lmax"), [("90 arcmin", None), ("30 arcmin", 175), ("59 arcmin", None)]
-)
-def test_the_new_variance_matches_simulated_noise(splits, fwhm, lmax):
-    band = replace(BAND, fwhm=60)
-    noisy, clean = (
-        lildask.simulate(128, bands=[band], sigma=1e-4, splits=splits, noise=n)
-        for n in (True, False)
-    )
-    for name in ["signal", "split_signal"][: 1 + splits]:
-        noisy[name] = (noisy[name] - clean[name]).assign_attrs(units="K_CMB")
-    noisy = schema.with_bands(noisy, [band]).compute()
-    new = lildask.rebeam(noisy, fwhm=fwhm, lmax=lmax).isel(channel=0).compute()
-    deep = noisy["variance"][0] < noisy["variance"].quantile(0.3)
-    for region in (deep, ~deep):
-        assert (new["signal"] ** 2 / new["variance"])[region].mean() == pytest.approx(1, abs=0.05)
-    if splits:
-        assert (new["split_signal"] ** 2 / new["split_variance"]).mean() == pytest.approx(
-            1, abs=0.05
-        )
-
-
 def test_missing_pixels_stay_missing_and_do_not_ring(cmb):
     bright = hp.reorder(hp.smoothing(ring(cmb), np.radians(4)), r2n=True) + 0.01
     hole = hp.query_disc(32, [1, 0, 0], np.radians(6), nest=True)
