@@ -114,65 +114,6 @@ def print_channels(maps: Any, notes: Sequence[str] = ()) -> None:
     say(f"Maps of {stokes} at nside {maps.attrs['nside']}{halves}; frame: {maps.attrs['frame']}.")
 
 
-@contextmanager
-def cluster(scheduler: str | None, scheduler_file: Path | None, cores: int | None) -> Iterator[Any]:
-    from lildask.cluster import connect
-
-    try:
-        with connect(
-            OUTPUT, scheduler=scheduler, scheduler_file=scheduler_file, cores=cores
-        ) as joined:
-            yield joined
-    except KeyboardInterrupt as stop:
-        complain(
-            "Interrupted. Nothing unfinished is marked complete; "
-            "a fit or a forecast goes on with --resume."
-        )
-        raise typer.Exit(143 if isinstance(stop, Terminated) else 130) from None
-
-
-def destination(target: str, dataset: Any, overwrite: bool, resume: bool = False) -> Any:
-    """Where a store will go, checked before a cluster is started for it."""
-    from lildask.store.location import Location
-    from lildask.store.outputs import check_destination
-
-    location = Location.of(target)
-    check_destination(
-        location, dataset.attrs.get("sources", []), overwrite=overwrite, resume=resume
-    )
-    return location
-
-
-def write(
-    joined: Any,
-    label: str,
-    dataset: Any,
-    location: Any,
-    overwrite: bool,
-    resume: bool = False,
-    *,
-    alongside: Any = None,
-) -> Any:
-    """Returns `alongside`, computed in the same pass, or None if some chunks were there already."""
-    from lildask.store.write import write_store
-
-    switches = {"overwrite": overwrite, "resume": resume}
-    computed, count, found = write_store(
-        dataset, location, run=joined.runner(label), alongside=alongside, **switches
-    )
-    parts = "chunks" if "pix" in dataset.dims else "realizations"
-    resumed = f" ({count - computed} of {count} {parts} were there already)"
-    say(f"Wrote {location}{resumed if computed < count else ''}")
-    return found
-
-
-def save_file(path: Path, content: bytes) -> None:
-    from lildask.store.location import Location
-    from lildask.store.outputs import write_file
-
-    write_file(Location.of(path), content, overwrite=True)
-
-
 @dataclass
 class Job:
     """One run of a command: its outputs under the guard, and a cluster once it needs one."""
@@ -191,7 +132,9 @@ class Job:
     @cached_property
     def cluster(self) -> "Cluster":
         """Started or joined at its first use, and left when the command ends."""
-        return self._exits.enter_context(cluster(**self._cluster_options))
+        from lildask.cluster import connect
+
+        return self._exits.enter_context(connect(OUTPUT, **self._cluster_options))
 
     def will_write(self, kind: Writes, target: str) -> None:
         """Check an output now. `command` does this for every option that `Writes`."""
@@ -348,15 +291,16 @@ def command(*, computes: bool = True) -> Callable[[Callable[..., None]], Callabl
         def run(**given: Any) -> None:
             overwrite = given.pop("overwrite", False)
             cluster_options = {name: given.pop(name, None) for name in _CLUSTER_OPTIONS}
-            words = {p.name: _words(given[p.name]) for p in own if p.name not in outputs}
-            operands = [word for p in own if _mark(p, ArgumentInfo) for word in words[p.name]]
-            with ExitStack() as exits:
-                every_word = [word for each in words.values() for word in each]
-                job = Job(overwrite, given.get("resume", False), cluster_options, exits, every_word)
+            words = [word for p in own if p.name not in outputs for word in _words(given[p.name])]
+            operands = [w for p in own if _mark(p, ArgumentInfo) for w in _words(given[p.name])]
+            # The name of a model or a method may be that of a store too, but not with this ending.
+            operands += [word for word in words if word.rstrip("/").endswith(".zarr")]
+            with _saying_if_interrupted(), ExitStack() as exits:
+                job = Job(overwrite, given.get("resume", False), cluster_options, exits, words)
                 for name, kind in outputs.items():
                     if given[name] is not None:
-                        _check_operands(kind, str(given[name]), operands)
-                        job.will_write(kind, str(given[name]))
+                        _check_operands(kind, given[name], operands)
+                        job.will_write(kind, given[name])
                 function(job, **given)
 
         added = [
@@ -374,6 +318,18 @@ def command(*, computes: bool = True) -> Callable[[Callable[..., None]], Callabl
 
 
 _CLUSTER_OPTIONS = {"scheduler": Scheduler, "scheduler_file": SchedulerFile, "cores": Cores}
+
+
+@contextmanager
+def _saying_if_interrupted() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt as stop:
+        complain(
+            "Interrupted. Nothing unfinished is marked complete; "
+            "a fit or a forecast goes on with --resume."
+        )
+        raise typer.Exit(143 if isinstance(stop, Terminated) else 130) from None
 
 
 def _check_operands(kind: Writes, target: str, operands: Sequence[str]) -> None:

@@ -15,8 +15,8 @@ from typing import Any
 from lildask.errors import LildaskError
 from lildask.store.location import DRAFT, Location, PathLike, draft_name
 from lildask.store.locks import is_lock, locked
-from lildask.store.read import RESUMABLE, holds_store, staging_for
-from lildask.store.root import ROOT, check_format, read_attrs
+from lildask.store.read import RESUMABLE, staging_for
+from lildask.store.root import ROOT, check_format, read_attrs, read_root
 
 _LITTER = (".DS_Store", DRAFT)
 
@@ -33,15 +33,14 @@ def inputs_of(*datasets: Any) -> list[str]:
 def check_spares(output: Location, inputs: Iterable[PathLike]) -> None:
     """Refuse to write over an input, over a folder that holds one, or into an input store."""
     for source in map(Location.of, inputs):
-        is_open_folder = source.local and source.local.is_dir() and not holds_store(source.local)
-        if output.holds(source) or (source.holds(output) and not is_open_folder):
+        if output.holds(source) or _lies_in_store(output, source):
             raise _is_an_input(output, source)
 
 
 def check_folder(folder: Location, inputs: Iterable[PathLike]) -> None:
     """For files whose names are not known yet. Inputs may lie in the folder beside them."""
     for source in map(Location.of, inputs):
-        if source.holds(folder) and holds_store(source.address):
+        if _lies_in_store(folder, source):
             raise _is_an_input(folder, source)
     _check_writable(folder / "file")
     with folder.explaining("write"):
@@ -78,6 +77,14 @@ def write_file(
     with file.explaining("write"):
         file.make_parent()
         file.write("", [content])
+
+
+def _lies_in_store(output: Location, source: Location) -> bool:
+    """A folder of FITS files may take results, and a store may not."""
+    if not source.holds(output):
+        return False
+    # An input is known without its keys, but those of the output are for the same place.
+    return bool(read_root(Location(source.address, output.options)))
 
 
 def _check_writable(output: Location) -> None:

@@ -106,6 +106,13 @@ def test_a_store_is_written_replaced_and_resumed_by_each_kind_of_driver(folder):
     assert (open_store(copy)["mask"] == 1).all()
 
 
+def test_a_result_may_lie_in_an_input_folder_but_not_in_an_input_store(folder):
+    lildask.write(mask(1.0), (folder / "sky").address)
+    write_file(folder / "page.html", b"page", [folder.address], overwrite=False)
+    with pytest.raises(LildaskError, match="is an input of this run"):
+        write_file(folder / "sky/page.html", b"page", [f"{folder}/sky"], overwrite=False)
+
+
 def test_a_file_is_whole_or_as_it_was(folder):
     def cut_short():
         yield b"half"
