@@ -33,8 +33,10 @@ class Departures(TypedDict):
 
     #: Each index has a value in each pixel of this nside,
     nside: int
-    #: which is drawn to a centre in each pixel of this one,
+    #: which is drawn to that of its patch, a pixel of this one,
     patch_nside: int
+    #: and that to its region's,
+    region_nside: int
     #: by a prior whose least and greatest σ are these shares of the index's range.
     widths: dict[str, list[float]]
 
@@ -81,8 +83,9 @@ def error_sources(
     """By name, in the solver's order, each error that pixels share, and the patches that do."""
     if departures is None:
         return dict(layouts)
-    centres: dict[str, int | str] = dict.fromkeys(layouts, departures["patch_nside"])
-    return centres | {f"{index}_departure": layout for index, layout in layouts.items()}
+    nsides = departures["nside"], departures["patch_nside"], departures["region_nside"]
+    levels = zip(("_departure", "", "_region"), nsides, strict=True)
+    return {index + ending: nside for ending, nside in levels for index in layouts}
 
 
 def error_variables(
@@ -120,7 +123,8 @@ def shared_indices(fit: xr.Dataset) -> dict[str, int | str]:
         return {}
     if given == AUTO:
         departures = departures_of(fit)
-        return dict.fromkeys(departures["widths"], departures["nside"]) if departures else {}
+        indices = free_indices(schema.model_of(fit))
+        return dict.fromkeys(indices, departures["nside"]) if departures else {}
     if not isinstance(given, Mapping):
         given = dict.fromkeys(free_indices(schema.model_of(fit)), given)
     native = fit.attrs.get("degraded_from", fit.attrs.get("nside"))

@@ -4,15 +4,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import dask
 import numpy as np
 import xarray as xr
-from dask.base import tokenize
 
 from lildask import schema
 from lildask._typing import Array
 from lildask.errors import LildaskError
-from lildask.physics.model import Model
 from lildask.schema import patches
 from lildask.separation.per_pixel import BlockFitter, as_chunk, by_component, prepare
 from lildask.separation.weights import weights_in
@@ -36,43 +33,17 @@ class ArrayFitter:
     constants: dict[str, Array]
 
     @classmethod
-    def lazily(
-        cls,
-        maps: xr.Dataset,
-        *,
-        model: Model | str | None = None,
-        select: bool | float | None = None,
-        engine: str | None = None,
-        index_nside: Any = None,
-        mask: Any = None,
-    ) -> tuple[Any, dict[str, Any]]:
-        """A dask Delayed of the fitter, and its ``model`` and ``settings`` as attributes.
-
-        The settings are those of `fit`, and are checked at once. The Delayed's key follows the
-        content of masks and label maps.
-        """
+    def of(cls, maps: xr.Dataset, **options: Any) -> "ArrayFitter":
+        """With the settings of `fit`. It reads their masks and label maps now."""
         schema.validate_maps(maps)
-        given = {"select": select, "engine": engine, "index_nside": index_nside, "mask": mask}
-        settings = FitSettings.of(maps, model=model, **given, splits=False)
+        settings = FitSettings.of(maps, **options, splits=False)
         if METHODS[settings.method].by_scale:
-            raise LildaskError("Method 'multiscale' cannot fit many skies in turn. Use 'bounded'.")
+            raise LildaskError(f"Method {settings.method!r} cannot fit many skies in turn.")
         fitter, inputs, attrs = prepare(maps, settings)
         names = [band.name for band in schema.bands_of(maps)]
         channels = [names.index(band["name"]) for band in attrs["bands"]]
-        constants = {name: array for name, array in inputs.items() if name not in _DATA}
-        key = f"make-fitter-{tokenize(fitter, channels, constants)}"
-        whole = {
-            name: array.rechunk(-1).to_delayed(optimize_graph=False).item()
-            for name, array in constants.items()
-        }
-        opaque = dask.delayed(fitter, name=f"fitter-{tokenize(fitter)}", traverse=False)
-        made = dask.delayed(cls)(opaque, channels, whole, dask_key_name=key)
-        return made, {name: attrs[name] for name in ("model", "settings")}
-
-    @classmethod
-    def of(cls, maps: xr.Dataset, **settings: Any) -> "ArrayFitter":
-        """The fitter itself, which reads its masks and label maps now."""
-        return cls.lazily(maps, **settings)[0].compute()
+        constants = {name: np.asarray(own) for name, own in inputs.items() if name not in _DATA}
+        return cls(fitter, channels, constants)
 
     def fit(
         self, signal: Array, variance: Array, covariance: Array | None = None

@@ -21,8 +21,8 @@ from lildask.store.location import Location
 
 #: Patches up to this many pixels are fitted within one chunk.
 LARGEST_LOCAL_PATCH = 4**9
-# Finer values than those of nside 64 would follow noise, in the pixels of any present survey.
-_AUTO_PATCH_NSIDE, _AUTO_CELLS_ACROSS = 8, 8
+# The patches then have nside 8, and the values nside 64. Finer ones would mostly follow noise.
+_AUTO_REGION_NSIDE = 2
 
 
 @dataclass(frozen=True)
@@ -78,13 +78,13 @@ def _automatic(model: Model, nside: int) -> Layouts:
     widths: dict[str, list[float]] = {}
     for component in model.components:
         own = [f"{component.name}_{p.name}" for p in component.varying if p.is_free]
-        shares = [departures.NARROW, departures.WIDE] if len(own) > 1 else [departures.LONE] * 2
-        widths |= dict.fromkeys(own, shares)
+        widths |= {index: list(departures.widths(len(own))) for index in own}
     if not widths:
         return Layouts({}, {}, patches.AUTO, [])
-    patch = max(min(_AUTO_PATCH_NSIDE, nside // 4), nside // math.isqrt(LARGEST_LOCAL_PATCH), 1)
-    finest = min(nside, patch * _AUTO_CELLS_ACROSS)
-    chosen = patches.Departures(nside=finest, patch_nside=patch, widths=widths)
+    region = max(min(_AUTO_REGION_NSIDE, nside // 16), nside // math.isqrt(LARGEST_LOCAL_PATCH), 1)
+    patch = max(min(4 * region, nside // 4), 1)
+    finest = min(8 * patch, nside)
+    chosen = patches.Departures(nside=finest, patch_nside=patch, region_nside=region, widths=widths)
     return Layouts(dict.fromkeys(widths, finest), {}, patches.AUTO, [], chosen)
 
 

@@ -211,8 +211,9 @@ def share(
     ]
     if departures is None:
         return Sharing(problem, partitions, rules), sizes
-    sharing = Sharing(problem, partitions, np.pad(rules, [(0, 0), (0, 1)]), departs=True)
-    return sharing, [*sizes, (nside // departures["patch_nside"]) ** 2]
+    sharing = Sharing(problem, partitions, np.pad(rules, [(0, 0), (0, 2)]), departs=True)
+    coarser = departures["patch_nside"], departures["region_nside"]
+    return sharing, [*sizes, *((nside // own) ** 2 for own in coarser)]
 
 
 def _fit_alone(problem: Problem, sky: Chunk, keep: Array | None) -> Solution:

@@ -225,11 +225,9 @@ def test_bad_settings_are_refused(sky, settings, message):
         lildask.fit(sky, **settings).compute()
 
 
-def test_plain_arrays_give_the_same_fit(sky, mixed, no_compute):
-    with no_compute():
-        lazy, again = (ArrayFitter.lazily(sky, index_nside=MIXED, mask=KEEP)[0] for _ in range(2))
-    assert lazy.key == again.key != ArrayFitter.lazily(sky, index_nside=MIXED, mask=~KEEP)[0].key
-    fitter, signal, variance = lazy.compute(), sky["signal"].values, sky["variance"].values
+def test_plain_arrays_give_the_same_fit(sky, mixed):
+    fitter = ArrayFitter.of(sky, index_nside=MIXED, mask=KEEP)
+    signal, variance = sky["signal"].values, sky["variance"].values
     found = fitter.fit(signal, variance)
     assert np.nanmedian(np.abs(found["cmb"] - mixed["cmb"]) / mixed["cmb_sigma"]) < 0.01
     (whole,) = fitter.apply_weights(found, variance, to=[signal])

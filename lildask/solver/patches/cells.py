@@ -21,8 +21,8 @@ class Sharing:
     rules: Booleans  # (rule, partition); a rule with none is decided in each pixel
     #: For 1, 4, 16 and more pixels, the variance of their noise's mean over that of white noise.
     redundancy: tuple[float, ...] = (1.0,)
-    #: Whether all indices follow partition 0, and are drawn to a centre on each patch of
-    #: partition 1. See `departures`.
+    #: Whether all indices follow partition 0, and depart from the patches of partition 1
+    #: and the regions of partition 2. See `departures`.
     departs: bool = False
 
     def redundancy_of(self, pixels: Floats) -> Floats:
@@ -31,7 +31,7 @@ class Sharing:
     @cached_property
     def mode_partitions(self) -> Integers:
         """For each mode of the errors, the partition whose patches share it."""
-        return np.append(self.partitions + 1, self.partitions) if self.departs else self.partitions
+        return np.arange(3).repeat(self.partitions.size) if self.departs else self.partitions
 
     @cached_property
     def indices(self) -> Integers:

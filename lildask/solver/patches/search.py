@@ -12,8 +12,8 @@ from lildask.physics.bands import Band
 from lildask.physics.model import Model
 from lildask.physics.model_spec import component
 from lildask.solver.observations import Chunk
-from lildask.solver.patches import departures
 from lildask.solver.patches.cells import Cells, Sharing, lay_out
+from lildask.solver.patches.departures import fit_departures
 from lildask.solver.patches.descent import Descent, Found, real_share, with_diagonal
 from lildask.solver.patches.pixels import Outcome, Pixels, SharedSolution
 from lildask.solver.patches.system import System
@@ -241,7 +241,7 @@ def fit_patches(
         cells = lay_out(sharing, survey)
         pixels = pixels.in_regimes(cells.regime)
         if sharing.departs:
-            return _fit_departures(pixels, cells)
+            return fit_departures(pixels, cells, survey.labels[1:])
         found = search(pixels, cells)
         if sharing.problem.choices.drops_channels:
             fewer = pixels.as_used_by(pixels.solve(found.values))
@@ -249,18 +249,6 @@ def fit_patches(
         solution = pixels.solve(found.values)
         rows, levers = pixels.error_sums(found.values, solution)
         return pixels.finish(solution, levers, outcome_of(sharing, cells, found, rows))
-
-
-def _fit_departures(pixels: Pixels, cells: Cells) -> SharedSolution:
-    sharing = pixels.sharing
-    found, prior = departures.descend(pixels, cells, cells.start)
-    if sharing.problem.choices.drops_channels:
-        fewer = pixels.as_used_by(pixels.solve(found.values))
-        found, prior = departures.descend(fewer, cells, found.values)
-    solution = pixels.solve(found.values)
-    rows, levers = pixels.error_sums(found.values, solution)
-    outcome = departures.outcome_of(sharing, cells, found, prior, rows)
-    return pixels.finish(solution, levers, outcome)
 
 
 def warm_up() -> None:
