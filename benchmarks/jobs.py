@@ -47,10 +47,14 @@ def _incompressible(maps):
     return xr.Dataset(variables, attrs=schema.sky_attrs("fit", schema.nside_of(maps), "galactic"))
 
 
+def _local_cluster():
+    return connect(OUTPUT, scheduler=None, scheduler_file=None, cores=None)
+
+
 def copy(source, target):
     """Read the maps, and write noise in the shapes of a fit, through lildask's own store code."""
     noise = _incompressible(lildask.open_maps(source))
-    with connect(OUTPUT):
+    with _local_cluster():
         lildask.write(noise, target)
 
 
@@ -61,7 +65,7 @@ def plain_copy(source, target):
 
     codecs = BloscCodec(cname="lz4", clevel=1, shuffle="shuffle", blocksize=2**18), Crc32cCodec()
     encoding = {name: {"compressors": codecs} for name in noise.data_vars}
-    with connect(OUTPUT):
+    with _local_cluster():
         noise.to_zarr(target, encoding=encoding, consolidated=False)
 
 
@@ -79,7 +83,7 @@ def reduce(fit_path, truth_path):
 
 def reduce_on_client(*paths):
     """The same call on a `distributed` Client, with dask's own optimiser."""
-    with connect(OUTPUT), dask.config.set(array_optimize=dask.array.optimize):
+    with _local_cluster(), dask.config.set(array_optimize=dask.array.optimize):
         reduce(*paths)
 
 
@@ -90,7 +94,7 @@ def fit_unfused(source, target):
 
 
 def fit_fused(source, target):
-    with connect(OUTPUT):
+    with _local_cluster():
         lildask.write(lildask.fit(lildask.open_maps(source)), target)
 
 
