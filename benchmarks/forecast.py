@@ -1,4 +1,4 @@
-"""The figures of docs/forecast.md: ``python -m benchmarks.forecast ../shared/data [PART...]``.
+"""The figures of docs/validation/b-modes.md: ``python -m benchmarks.forecast DATA [PART...]``.
 
 The timings, `speed`, `workers` and `memory`, are parts of ``python -m benchmarks``.
 """
@@ -13,12 +13,12 @@ import numpy as np
 
 import lildask
 from benchmarks.pipeline import fresh, run
+from lildask.analysis.leftover import ALARM
 from lildask.forecasting import forecast
 from lildask.report.forecast import summarise
-from tests.support import galaxies
+from tests.support import b_modes, galaxies
 
 INDICES = ("dust_beta", "dust_temperature", "sync_beta")
-PATCHES = [(8, 8, 8), (32, 32, 32), (64, 8, 4), (64, 4, 2), (64, 0, 2), (32, 4, 2)]
 TIMED = dict(zip(INDICES, (64, 8, 4), strict=True))
 
 
@@ -33,18 +33,52 @@ def describe(summary):
 
 
 def recovery(data):
-    """LiteBIRD, on a Galaxy that obeys the model."""
-    maps, mask = galaxies.obeying(32, beams=2), galaxies.beyond(32, 15, 35)
+    """100 observed skies at each r, whose Galaxy obeys the model."""
     for r in (0.0, 0.01):
-        (found,) = summarise(forecast(maps, index_nside=0, mask=mask, r=r, realizations=200))
-        pull = found.bias / found.scatter * np.sqrt(found.count)
-        yield f"r = {r:g}", f"{describe(found)}; {pull:+.1f} standard errors"
+        found = b_modes.measured_skies(100, r, nside=16)
+        mean, scatter = (1e3 * float(x) for x in (found["r"].mean(), found["r"].std(ddof=1)))
+        yield (
+            f"r = {r:g}",
+            f"1000 r: mean {mean:.2f} ± {scatter / 10:.2f}, scatter {scatter:.2f}, "
+            f"σ {1e3 * float(found['r_sigma'].mean()):.2f}; "
+            f"covered {int((found['r_upper'] > r).sum())}, "
+            f"alarms {int((found['leftover_significance'] > ALARM).sum())}",
+        )
+
+
+def alarms(data):
+    """The test in the report of a fit, on clean skies whose noise is as stated or 3% off."""
+    galaxy, mask = galaxies.obeying(16, beams=0).compute(), galaxies.beyond(16)
+    levels = {"as stated": lambda _: 1.0, "3% off": lambda rng: rng.choice([0.97, 1.03], (15, 1))}
+    for name, level in levels.items():
+        found = []
+        for seed in range(100):
+            maps = galaxies.observed(galaxy, seed, noise=level(np.random.default_rng(seed)))
+            patches = ("auto", 2, 0, None)[seed % 4]
+            fit = lildask.fit(maps, model="dust-sync", index_nside=patches, mask=mask).compute()
+            found.append(b_modes.leftover(fit, maps, mask).significance)
+        yield name, f"{sum(own > ALARM for own in found)} alarms; the most is {max(found):.1f}σ"
+
+
+def leftover(data):
+    """One observed sky of each kind with r = 0, and no beams."""
+    for kind, patches in (("d1s1", 8), ("two layers", "auto"), ("d1s1", "auto")):
+        galaxy, mask = galaxies.d1s1(data, kind, beams=0)
+        sky = galaxies.observed(galaxy.compute(), 0)
+        options = {"index_nside": patches, "mask": mask, "noise_simulations": 16}
+        # The two share their simulations.
+        both = [lildask.measure_r(sky, marginalize=on, **options) for on in (False, True)]
+        plain, marginal = dask.compute(*(own.drop_vars("simulations") for own in both))
+        figures = [f"{1e3 * own['r']:.1f} ± {1e3 * own['r_sigma']:.1f}" for own in (plain, marginal)]
+        test = f"{plain['leftover_excess']:.2f}, {plain['leftover_significance']:.1f}σ"
+        yield f"{kind}, {patches}", "1000 r: {}, marginalized {}; excess {}".format(*figures, test)
 
 
 def so_sat(data):
     maps, mask = galaxies.so_sat(data)
     compare = {"plain": {}, "marginalized": {"marginalize": True}}
-    options = {"index_nside": 0, "lmin": 30, "lmax": 260, "realizations": 100}
+    options = {"index_nside": 0, "lmin": 30, "lmax": 260, "realizations": 40}
+    options["noise_simulations"] = 20
     for found in summarise(forecast(maps, mask=mask, compare=compare, **options)):
         yield found.name, describe(found)
     (path,) = (data / "so-sat").glob("milca_results*.csv")
@@ -58,14 +92,12 @@ def so_sat(data):
 
 
 def litebird(data):
-    """The patches are chosen on one seed, and scored on another."""
     maps, mask = galaxies.d1s1(data)
-    compare = {str(p): {"index_nside": dict(zip(INDICES, p, strict=True))} for p in PATCHES}
-    trials = summarise(
-        forecast(maps, mask=mask, compare=compare, seed=1, realizations=1, noise_simulations=12)
-    )
-    yield "chosen on seed 1", min(trials, key=lambda found: found.total_error).name
-    for found in summarise(forecast(maps, mask=mask, compare=compare, realizations=30)):
+    compare = {str(own): {"index_nside": own} for own in (8, TIMED, "auto")}
+    compare["8, marginalized"] = {"index_nside": 8, "marginalize": True}
+    compare["multiscale"] = {"method": "multiscale"}
+    counts = {"realizations": 2, "noise_simulations": 16}
+    for found in summarise(forecast(maps, mask=mask, compare=compare, **counts)):
         yield found.name, describe(found)
 
 
@@ -93,10 +125,13 @@ def speed(work, nside):
         _warm_up()
         fits = [one_fit() for _ in range(6)][1:]
         whole = _timed(lambda: forecast(maps, realizations=100, **options).compute())
+        sky = galaxies.observed(maps, 0)
+        measured = _timed(lambda: lildask.measure_r(sky, **options).compute())
         fit = np.mean(fits + [one_fit() for _ in range(5)])
     yield "100 LiteBIRD realizations at nside 64, with 40 noise simulations", f"{whole:.1f} s"
     yield "one fit of such a sky, the mean of 10", f"{fit:.3f} s"
-    yield "the forecast over its 100 fits (target: 2)", f"{whole / (100 * fit):.2f}"
+    yield "the forecast over its 100 fits", f"{whole / (100 * fit):.2f}"
+    yield "measure_r over the fits of its 40 simulations", f"{measured / (40 * fit):.2f}"
 
 
 def _warm_up():
@@ -120,7 +155,7 @@ def workers(work, nside):
             while client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)):
                 time.sleep(0.1)  # or the next run would find these results
             yield f"those 100 realizations on {count} of 2 workers", f"{times[count]:.1f} s"
-    yield "two workers against one (target: 1.8)", f"{times[1] / times[2]:.2f}"
+    yield "two workers against one", f"{times[1] / times[2]:.2f}"
 
 
 def memory(work, nside):
@@ -131,7 +166,8 @@ def memory(work, nside):
         yield f"lildask forecast, {count} realizations at nside 16", cost
 
 
-PARTS = {"recovery": recovery, "so-sat": so_sat, "litebird": litebird}
+PARTS = {"recovery": recovery, "alarms": alarms, "leftover": leftover}
+PARTS |= {"so-sat": so_sat, "litebird": litebird}
 
 if __name__ == "__main__":
     if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(PARTS):

@@ -53,7 +53,7 @@ def measure_r(
         there are under 8 channels.
     mask
         Weights from 0 to 1, which must rise smoothly from 0: see `apodize`. The default is the
-        whole sky. The fit reaches two pixels beyond the mask, where purifying needs the CMB.
+        whole sky.
     marginalize
         Also fit the amplitude of leftover foreground, whose spectrum the residuals give.
     lensing

@@ -10,14 +10,11 @@ from lildask.forecasting.skies import Noise
 from lildask.schema import patches
 from lildask.separation.arrays import ArrayFitter
 from lildask.sphere.beams import convolve
-from lildask.sphere.masks import grown
 
 # Scales are passed over where the noise is this many times its least.
 _TOO_RED = 4.0
 _LEAST_WEIGHT = 0.05
 _DRAWS = 8
-#: Purifying needs the CMB just outside the mask, so the fit reaches this many pixels further.
-_RINGS_OUTSIDE = 2
 # Each mixture costs a transform, and is taken only while σ(r) has this share left to gain.
 _WORTHWHILE = 0.005
 
@@ -52,9 +49,7 @@ class PixelCleaner:
     ) -> None:
         """`cmb` is the name of that component."""
         self._cmb, self._mask, self._low = cmb, mask, _red_scales(noise.own_shapes)
-        # Maps that are masked first tell nothing of the indices outside.
-        fitted = grown(mask > 0, _RINGS_OUTSIDE) if self._low is None else mask > 0
-        self._fitter = replace(fitter, constants=fitter.constants | {patches.MASK_NAME: fitted})
+        self._fitter = replace(fitter, constants=fitter.constants | {patches.MASK_NAME: mask > 0})
         stated = noise.variance, noise.covariance
         scale = np.float32(1) if self._low is None else np.maximum(mask, _LEAST_WEIGHT)
         masked = [part * scale for part in stated]

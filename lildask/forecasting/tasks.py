@@ -204,18 +204,18 @@ def lazy_measurement(maps: xr.Dataset, settings: ForecastSettings, noise_maps: A
     run.sources += paths
     recorded = {name: own for name, own in run.recorded.items() if name not in _OF_FORECASTS_ALONE}
     recorded["noise_from"] = "noise maps" if noises else "halves" if has_halves else "simulations"
-    count, token = settings.noise_simulations, tokenize(run.token, recorded, list(noises))
+    count = settings.noise_simulations
 
-    graph = Graph(token)
+    graph = Graph(tokenize(run.token, count, list(noises)))
     pipeline, keys = run.set_up(graph, Measurement), []
     for k, noise in enumerate(noises.values() or [None] * count):
         given = [] if noise is None else [graph.whole(noise)]
         keys.append(graph.add("noise-simulation", partial(_simulate_packed, k), pipeline, *given))
     size = sum(map(math.prod, Simulation.shapes(run.design)))
     with workers.whole_maps("Measuring r", run.memory):
-        simulations = graph.array(f"simulations-{token}", [keys], (size, count), np.float32)
+        simulations = graph.array(f"simulations-{graph.token}", [keys], (size, count), np.float32)
 
-    graph = Graph(tokenize(token, "measure"))
+    graph = Graph(tokenize(graph.token, recorded))
     task = partial(_measure, settings.marginalize)
     found = graph.add("measure-r", task, pipeline, graph.chunks_of(simulations))
     coords = run.coordinates() | {"realization": _numbered(count, "number of the simulation")}
@@ -223,7 +223,7 @@ def lazy_measurement(maps: xr.Dataset, settings: ForecastSettings, noise_maps: A
     coords["r_grid"] = _labelled(["r_grid"], R_GRID, "1", "r")
     sizes = {name: own.size for name, own in coords.items()}
     sources = dict.fromkeys(_OF_A_MEASUREMENT, ((), found))
-    variables = _variables(graph, token, _OF_A_MEASUREMENT, sources, sizes)
+    variables = _variables(graph, graph.token, _OF_A_MEASUREMENT, sources, sizes)
     meaning = "what each noise simulation tells, kept so that a run can be resumed"
     variables["simulations"] = _labelled(["entry", "realization"], simulations, "1", meaning)
     return xr.Dataset(variables, coords, _attrs("measurement", maps, [run], recorded))

@@ -12,7 +12,7 @@ from lildask.analysis.leftover import Leftover
 from lildask.errors import LildaskError
 from lildask.physics.cmb import cmb_spectra, tensor_spectra
 from lildask.report import html
-from lildask.report.canvas import figure_of, legend, literal, panels
+from lildask.report.canvas import figure_of, legend, literal, new_figure, panels
 
 #: The tensors that are drawn beside a sky that has none.
 _SHOWN_R = (0.01, 0.001)
@@ -236,8 +236,7 @@ def _on_noise(found: xr.Dataset) -> tuple[str, str, str]:
 
 def measurement_html(found: xr.Dataset, *, name: str = "Measurement of r") -> str:
     """One self-contained HTML page on a result of `measure_r`, headed `name`. This computes."""
-    schema.require_kind(found, "measurement", ("r", "posterior", "leftover_excess"))
-    found = found.drop_vars("simulations", errors="ignore").compute()
+    found = _measured(found)
     facts = {"nside": found.attrs.get("maps_nside", "unknown")}
     facts["Channels"] = len(found.attrs.get("bands", ()))
     return html.render(
@@ -245,13 +244,32 @@ def measurement_html(found: xr.Dataset, *, name: str = "Measurement of r") -> st
         name=name,
         facts=facts,
         verdicts=measurement_verdicts(found),
-        figures=[
-            html.image("BB less its noise", _draw_measured(found)),
-            html.image("Posterior of r", _draw_posterior(found)),
-        ],
+        figures=[html.image("BB, and the posterior of r", plot_measurement(found))],
         settings=_settings_rows(found, found.attrs.get("settings", {})),
         channels=_channel_rows(found),
     )
+
+
+def plot_measurement(found: xr.Dataset, *, ax: Any = None) -> Any:
+    """The BB of a result of `measure_r` less noise and lensing, beside the posterior of r.
+
+    `ax` is two matplotlib Axes to draw on. Returns the figure.
+    """
+    if ax is None:
+        figure = new_figure(11, 4.1)
+        figure.subplots_adjust(wspace=0.2)
+        ax = figure.subplots(1, 2)
+    found, (left, right) = _measured(found), panels(ax, 2)
+    if left is right:
+        raise LildaskError("`ax` must be two matplotlib Axes, for BB and for the posterior.")
+    _draw_measured(found, left)
+    _draw_posterior(found, right)
+    return figure_of(left)
+
+
+def _measured(found: xr.Dataset) -> xr.Dataset:
+    schema.require_kind(found, "measurement", ("r", "posterior", "leftover_excess"))
+    return found.drop_vars("simulations", errors="ignore").compute()
 
 
 def _multipoles(results: xr.Dataset) -> tuple[int, int]:
@@ -291,8 +309,8 @@ def _draw_spectra(summary: Summary, ax: Any) -> Any:
     return figure_of(axes)
 
 
-def _draw_measured(found: xr.Dataset) -> Any:
-    (axes,), shown = panels(None), found.isel(ell=found["r_weight"].values != 0)
+def _draw_measured(found: xr.Dataset, axes: Any) -> None:
+    shown = found.isel(ell=found["r_weight"].values != 0)
     ell, r = shown["ell"].values, float(found["r"])
     # As (2ℓ + 1) C_ℓ, in which the errors are of one size and both ends can be read.
     scale = 1e12 * (2 * ell + 1)
@@ -305,11 +323,10 @@ def _draw_measured(found: xr.Dataset) -> Any:
     axes.set(xlabel="ℓ", ylabel="(2ℓ+1) $C_ℓ^{BB}$  (µK²)", title="BB less noise and lensing")
     axes.ticklabel_format(axis="y", scilimits=(-2, 3))
     legend(axes)
-    return figure_of(axes)
 
 
-def _draw_posterior(found: xr.Dataset) -> Any:
-    (axes,), upper = panels(None), 1e3 * float(found["r_upper"])
+def _draw_posterior(found: xr.Dataset, axes: Any) -> None:
+    upper = 1e3 * float(found["r_upper"])
     r, density = 1e3 * found["r_grid"].values, found["posterior"].values
     density = density / density.max()
     seen = r[density > 0.003]
@@ -318,7 +335,6 @@ def _draw_posterior(found: xr.Dataset) -> Any:
     axes.set(xlim=(seen[0], max(seen[-1], upper)), ylim=(0, 1.15), title="Posterior of r")
     axes.set(xlabel="1000 r", ylabel="density, over its peak")
     legend(axes)
-    return figure_of(axes)
 
 
 def _draw_histogram(summaries: list[Summary], ax: Any) -> Any:
