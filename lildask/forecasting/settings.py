@@ -37,6 +37,7 @@ COMPARABLE = (
     *("model", "method", "index_nside", "mask", "r", "marginalize"),
     *("lensing", "gain_error", "angle_error"),
 )
+_NOT_FOR_R = ("zero_levels", "sources", "preserve", "deproject")
 LEAST_NSIDE, MOST_NSIDE = 8, 2048
 MOST_REALIZATIONS = 100_000
 # Every pair of noise simulations is crossed, in one task.
@@ -83,9 +84,10 @@ class ForecastSettings:
         """Each setting as `given`, or else as the maps' run file has it, or else its default."""
         stated = {name: value for name, value in given.items() if value is not None}
         fit = FitSettings.of(maps, **{name: stated[name] for name in stated.keys() & OPTIONS})
-        if fit.zero_levels is not None:
+        if unused := [name for name in _NOT_FOR_R if getattr(fit, name) not in (None, False)]:
             raise LildaskError(
-                "Q and U have no zero levels. Take `zero_levels` out of the run file."
+                f"The fits that r comes from take no `{unused[0]}`. Take it out of the run file, "
+                "and cut any sources with the mask."
             )
         if METHODS[fit.method].by_scale:
             raise LildaskError(f"Method {fit.method!r} cannot fit many skies in turn.")
