@@ -69,7 +69,9 @@ def leftover(data):
         # The two share their simulations.
         both = [lildask.measure_r(sky, marginalize=on, **options) for on in (False, True)]
         plain, marginal = dask.compute(*(own.drop_vars("simulations") for own in both))
-        figures = [f"{1e3 * own['r']:.1f} ± {1e3 * own['r_sigma']:.1f}" for own in (plain, marginal)]
+        figures = [
+            f"{1e3 * own['r']:.1f} ± {1e3 * own['r_sigma']:.1f}" for own in (plain, marginal)
+        ]
         test = f"{plain['leftover_excess']:.2f}, {plain['leftover_significance']:.1f}σ"
         yield f"{kind}, {patches}", "1000 r: {}, marginalized {}; excess {}".format(*figures, test)
 

@@ -4,7 +4,6 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from lildask.errors import LildaskError, unknown
 from lildask.forecasting.pipeline import SMALL_SKY_LMIN, Design
 from lildask.forecasting.skies import Channels
 from lildask.formats.tables import read_numbers
+from lildask.inputs.paths import path_of
 from lildask.physics.cmb import check_r
 from lildask.physics.instruments import instrument_bands
 from lildask.physics.laws import Blackbody
@@ -169,7 +169,7 @@ class ForecastSettings:
             if tables[0] is None
             else _noise_table(tables[0], shape, lmax)[used],
             transfer=None if tables[1] is None else _transfer_table(tables[1], shape, lmax)[used],
-            files=tuple(str(_path(own)) for own in tables if isinstance(own, str | os.PathLike)),
+            files=tuple(str(path_of(own)) for own in tables if isinstance(own, str | os.PathLike)),
         )
 
     def _multipoles(self, maps: xr.Dataset) -> tuple[int | None, int]:
@@ -370,7 +370,7 @@ def _table(given: Any, name: str, channels: int, lmax: int) -> tuple[Floats, Flo
         "and further columns in a file."
     )
     if isinstance(given, str | os.PathLike):
-        table = read_numbers(_path(given))
+        table = read_numbers(path_of(given))
         ell, *columns = (table.column(position) for position in range(len(table.values)))
         values = np.array(columns)
     else:
@@ -387,7 +387,3 @@ def _table(given: Any, name: str, channels: int, lmax: int) -> tuple[Floats, Flo
     if not ell.size or ell[-1] < lmax:
         raise LildaskError(f"`{name}` must reach ℓ = {lmax}. Extend it, or lower `lmax`.")
     return ell, np.broadcast_to(values, (channels, ell.size))
-
-
-def _path(given: Any) -> Path:
-    return Path(given).expanduser().absolute()
