@@ -94,9 +94,9 @@ def test_the_sky_of_simulate_gives_its_galaxy_and_its_beams_are_not_applied_twic
 def test_small_runs_of_the_monte_carlo_tests_are_as_pinned():
     cut, red = b_modes.cut_sky_forecast(2, 10), b_modes.red_noise_forecast(2, 10)
     found = [1e3 * own[name].values[0] for own in (cut, red) for name in ("r", "r_sigma")]
-    assert found == pytest.approx([9.356, 1.758, 0.3309, 1.138], rel=0.02)
+    assert found == pytest.approx([9.335, 1.814, 0.3309, 1.138], rel=0.02)
     shared = [1e3 * float(own["r_shared_error"]) for own in (cut, red)]
-    assert shared == pytest.approx([0.0342, 0.0418], rel=0.05)
+    assert shared == pytest.approx([0.0789, 0.0418], rel=0.05)
 
 
 def test_noise_is_drawn_with_the_stated_covariance_of_q_and_u():

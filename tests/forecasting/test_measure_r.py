@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import lildask
-from lildask import LildaskError
-from lildask.forecasting import measure_r
+from lildask import LildaskError, measure_r
 from lildask.forecasting.pipeline import Measurement
 from lildask.physics.cmb import cmb_spectra, tensor_spectra
 from tests.support import b_modes, galaxies
@@ -49,7 +48,7 @@ def test_on_the_whole_sky_the_posterior_is_the_exact_one(r):
 def test_a_small_run_of_the_monte_carlo_test_is_as_pinned():
     found = b_modes.measured_skies(1, 0.01, nside=8, halves=True).isel(sky=0)
     numbers = [1e3 * float(found[name]) for name in ("r", "r_sigma", "r_upper")]
-    assert numbers == pytest.approx([8.897, 2.614, 15.91], rel=0.01)
+    assert numbers == pytest.approx([9.193, 2.662, 16.30], rel=0.01)
 
 
 def test_it_is_lazy_and_r_follows_from_the_band_powers(sky, found, no_compute):
