@@ -4,7 +4,6 @@ import argparse
 import tempfile
 import warnings
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import healpy as hp
@@ -12,57 +11,56 @@ import numpy as np
 
 import lildask
 from benchmarks import pipeline
-from lildask.compute.graph import Graph
-from lildask.separation.multiscale.filtering import Filter
-from lildask.separation.multiscale.plan import make_plan
-from lildask.sphere import harmonics, needlet_grids
+from lildask.separation.multiscale.filtering import AtOnce, Filter
+from lildask.separation.multiscale.scales import scales_of
+from lildask.sphere import harmonics
 from lildask.sphere.needlet_grids import Nodes
 from lildask.sphere.sources import Cuts
 from tests.support import beamed_skies
 from tests.support import skies as plain
 
-#: Modes in a patch of the ILC. Fewer cancel more CMB by chance, and more adapt less to the Galaxy.
+#: Modes around a node of the ILC. Fewer cancel more CMB by chance, and more adapt less.
 ILC_MODES = (250, 500, 2000)
 #: The ranges of ℓ that errors are given in, at nside 2048.
 EDGES = np.array([0, 64, 256, 1024, 2048, 4097])
 SMALL_NSIDE = 256
 
 
-def needlet_ilc(maps, fwhm, modes):
-    """The CMB by internal linear combination, in the multiscale fit's own bands. Whole skies only.
+def needlet_ilc(maps, fwhm, modes, spectra=None):
+    """An internal linear combination, in the multiscale fit's own needlets. Whole skies only.
 
-    In each patch of about `modes` modes, the weights R⁻¹e / eᵀR⁻¹e give the least variance.
+    It passes the first of `spectra` (channel, spectrum), or the CMB, and none of the others. Around
+    each node of about `modes` modes, the weights R⁻¹A (AᵀR⁻¹A)⁻¹ give the least variance.
     """
-    plan, signal = make_plan(maps, fwhm), lildask.schema.chunk_by_patch(maps)["signal"].data
-    # A sphere has 4 / π nodes for each strip squared, and a patch covers 2.25 nodes' share.
-    strips = [max(round(np.sqrt(b.modes / modes * 2.25 * np.pi / 4)), 1) for b in plan.bands]
-    bands = [
-        replace(band, grid=replace(band.grid, nodes=Nodes(count)))
-        for band, count in zip(plan.bands, strips, strict=True)
+    scales, signal = scales_of(maps, fwhm), maps["signal"].values
+    spectra = np.ones((len(signal), 1)) if spectra is None else spectra
+    # A sphere has 4 / π nodes for each strip squared, and a tent covers 2.25 nodes' share.
+    strips = [max(round(np.sqrt(n.modes / modes * 2.25 * np.pi / 4)), 1) for n in scales.needlets]
+    needlets = [
+        replace(needlet, grid=replace(needlet.grid, nodes=Nodes(count)))
+        for needlet, count in zip(scales.needlets, strips, strict=True)
     ]
-    graph = Graph(f"ilc{modes}{signal.name}")
-    linear = Filter(graph, replace(plan, bands=bands))
-    uncut = [graph.add("no-cuts", partial(Cuts, *np.empty((3, 0), int)))] * len(plan.channels)
-    split = linear.split(linear.wholes(graph.chunks_of(signal)), uncut)
+    linear = Filter(AtOnce(), replace(scales, needlets=needlets))
+    uncut = [Cuts(*np.empty((3, 0), int))] * len(scales.channels)
+    split = linear.split(linear.analyse(signal[scales.channels, None], uncut), None)
     weights = [
-        graph.add("ilc", partial(_ilc_weights, band.grid.nodes.size), linear.moments(band, parts))
-        for band, parts in zip(bands, split, strict=True)
+        _ilc_weights(needlet, linear.moments(needlet, parts), spectra[needlet.channels])
+        for needlet, parts in zip(needlets, split, strict=True)
     ]
-    wanted = {"cmb": (linear.join(split, weights, 1), signal.shape[-1:], np.float32)}
-    return graph.arrays(wanted)["cmb"].compute()
+    return linear.join(split, weights, 1)[0][0]
 
 
-def _ilc_weights(count, moments):
-    covariance = np.zeros((count, *moments[0][1].shape[1:]))
+def _ilc_weights(needlet, moments, spectra):
+    covariance = np.zeros((needlet.grid.nodes.size, len(spectra), len(spectra)))
     for nodes, sums, _ in moments:
         covariance[nodes] += sums
-    toward = np.linalg.inv(covariance).sum(axis=2)
-    return (toward / toward.sum(axis=1, keepdims=True))[:, None].astype(np.float32)
+    toward = np.linalg.inv(covariance) @ spectra
+    return (toward @ np.linalg.inv(spectra.T @ toward))[:, None, :, 0].astype(np.float32)
 
 
 def clean_alm(values, clean):
-    nside = hp.npix2nside(values.size)
-    return needlet_grids.analyse_sky(np.where(clean, values, 0).astype(np.float32), 2 * nside)[None]
+    values = np.where(clean, values, 0).astype(np.float32)
+    return harmonics.analyse(values[None], 2 * hp.npix2nside(values.size), polar=True)
 
 
 def describe_error(label, error, clean):
@@ -111,7 +109,7 @@ def compare(maps, multiscale, default, truth, clean, ilc_modes):
     describe_error("default", default["cmb"].values - truth, clean)
     for modes in ilc_modes:
         found = needlet_ilc(maps, multiscale.attrs["settings"]["fwhm"], modes)
-        describe_error(f"needlet ILC, {modes} modes a patch", found - truth, clean)
+        describe_error(f"needlet ILC, {modes} modes a node", found - truth, clean)
 
 
 def with_beams(work, nside):
@@ -158,8 +156,8 @@ def _at_output_beam(truth):
     nside = hp.npix2nside(truth.size)
     more = np.sqrt(beamed_skies.output_beam(nside) ** 2 - truth.attrs["fwhm_arcmin"] ** 2)
     window = beamed_skies.gaussian(more, 9 * nside // 4)
-    alm = needlet_grids.resized(needlet_grids.analyse_sky(truth.values, len(window) - 1), window)
-    return harmonics.synthesise(alm[None], nside)[0]
+    alm = harmonics.analyse(truth.values[None], len(window) - 1, polar=True)
+    return harmonics.synthesise(harmonics.filtered(alm, window), nside)[0]
 
 
 def pysm(options, ilc_modes=ILC_MODES, **changes):

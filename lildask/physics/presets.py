@@ -68,6 +68,25 @@ _PRESETS: dict[str, dict[str, Any]] = {
             _CO | {"rivals": "sz-or-co"},
         ],
     },
+    # For a y map. Every amplitude is signed and every law fixed, so the fit of a pixel is linear,
+    # and y has no bias on empty sky.
+    "sz": {
+        "frequency_range": [0.0, 600.0],
+        "components": [
+            _CMB,
+            {"name": "sz", "sed": "thermal_sz"},
+            _MODIFIED_BLACKBODY | {"beta": 1.6, "temperature": "19.6 K", "signed": True},
+            _SYNC | {"name": "lowfreq", "beta": -2.8, "signed": True},
+            _MODIFIED_BLACKBODY
+            | {
+                "name": "cib",
+                "beta": 1.4,
+                "temperature": "12 K",
+                "signed": True,
+                "polarized": False,
+            },
+        ],
+    },
     "lil-dust-temperature": {"components": [_CMB, _LOWFREQ, _FREE_DUST, _CO]},
     "lil-no-co": _UP_TO_353 | {"components": [_CMB, _DUST, _LOWFREQ]},
     # The usual models of the polarized sky: for a satellite, and for bands below 300 GHz.

@@ -1,7 +1,8 @@
 """The grids that needlets live on, and the transforms to and from them.
 
 Both grids are cut into parts, and do the same two things to a part: pool the products of maps at
-the nodes, and combine maps with weights that are interpolated between the nodes.
+the nodes, and combine maps with weights that are interpolated between the nodes. Maps
+are (component, pixel), as in `harmonics`. Q and U are pooled together, and share their weights.
 """
 
 from dataclasses import dataclass
@@ -16,14 +17,14 @@ from scipy import sparse
 from lildask._typing import Array, Floats
 from lildask.sphere import harmonics
 from lildask.sphere.harmonics import threads_for
-from lildask.sphere.pixels import grid, nside_of_map, to_ring
+from lildask.sphere.pixels import grid
 
 
 @dataclass(frozen=True)
 class Nodes:
     """Rings of nodes from pole to pole, π / `strips` apart, and as far apart along each ring.
 
-    A node's patch is the tent that interpolation spreads around it, so patches overlap.
+    Interpolation spreads a tent around each node, which reaches the next nodes.
     """
 
     strips: int
@@ -84,43 +85,9 @@ def _matrix(weights: Array, columns: Array, width: int) -> Any:
 
 # Pixels in a part: enough to dwarf a task's overhead.
 _PART = 2**21
-# HEALPix's quadrature fails near the poles, where only low orders m live.
-_POLAR_ORDERS, _POLAR_ITERATIONS = 48, 3
 
-#: Some nodes, the integrals (node, map, map) of products over their patches, and those of 1.
+#: Some nodes, the integrals (node, map, map) of products under their tents, and those of 1.
 Moments = tuple[Array, Floats, Floats]
-
-
-def analyse_sky(values: Array, lmax: int) -> Array:
-    """a_ℓm of one NESTED map, nearly as exact as with Jacobi iterations, for one transform.
-
-    Only the lowest orders are iterated, and those need only a few pixels of each ring.
-    """
-    nside = nside_of_map(values)
-    rings, area = ducc0.healpix.Healpix_Base(nside, "RING").sht_info(), np.pi / 3 / nside**2
-    alm = ducc0.sht.adjoint_synthesis(
-        map=to_ring(values[None]), lmax=lmax, spin=0, nthreads=threads_for(values.size), **rings
-    )
-    alm *= np.float32(area)
-    orders = min(_POLAR_ORDERS, lmax)
-    counts = np.minimum(rings["nphi"], 4 * (orders // 2 + 1)).astype(np.uint64)
-    few = rings | {"nphi": counts, "ringstart": np.cumsum(counts) - counts}
-    few |= {"lmax": lmax, "mmax": orders, "spin": 0}
-    low = alm[:, : (orders + 1) * (2 * lmax + 2 - orders) // 2]
-    first, found = low.astype(complex), low.astype(complex)
-    for _ in range(_POLAR_ITERATIONS):
-        seen = ducc0.sht.synthesis(alm=found, **few)
-        areas = area * rings["nphi"] / counts
-        found += first - ducc0.sht.adjoint_synthesis(map=seen, ringfactor=areas, **few)
-    low[:] = found
-    return alm[0]
-
-
-def resized(alm: Array, window: Floats) -> Array:
-    """`alm` times `window`, cut at the window's last ℓ."""
-    result = np.zeros(len(window) * (len(window) + 1) // 2, np.complex64)
-    add_filtered(result, alm, window)
-    return result
 
 
 def add_filtered(total: Array, alm: Array, window: Floats) -> None:
@@ -131,12 +98,12 @@ def add_filtered(total: Array, alm: Array, window: Floats) -> None:
     for order in range(stop):
         low = max(order, first)
         to, source = (order * (2 * size - 1 - order) // 2 for size in sizes)
-        total[to + low : to + stop] += alm[source + low : source + stop] * factors[low:stop]
+        total[:, to + low : to + stop] += alm[:, source + low : source + stop] * factors[low:stop]
 
 
 @dataclass(frozen=True)
 class GaussGrid:
-    """The fewest pixels that hold a band exactly, with room for weights that vary over `nodes`.
+    """The fewest pixels that hold a needlet exactly, with room for weights that vary over `nodes`.
 
     The rings are Gauss-Legendre's, and shorter toward the poles. That is half the pixels of the
     HEALPix grid at best, and its transforms need no iterations.
@@ -172,11 +139,11 @@ class GaussGrid:
         return ducc0.misc.GL_weights(len(self._theta), 1) / self._geometry()["nphi"]
 
     def synthesise(self, alm: Array) -> Array:
-        return ducc0.sht.synthesis(alm=alm[None], spin=0, **self._geometry())[0]
+        return ducc0.sht.synthesis(alm=alm, spin=2 * (len(alm) - 1), **self._geometry())
 
     def analyse(self, values: Array) -> Array:
         options = self._geometry() | {"ringfactor": self._areas()}
-        return ducc0.sht.adjoint_synthesis(map=values[None], spin=0, **options)[0]
+        return ducc0.sht.adjoint_synthesis(map=values, spin=2 * (len(values) - 1), **options)
 
     def parts(self) -> list[range]:
         """Runs of strips."""
@@ -186,34 +153,37 @@ class GaussGrid:
 
     def cut(self, part: range, values: Array) -> Array:
         pixels = self._strips[1]
-        return values[pixels[part.start] : pixels[part.stop]].copy()
+        return values[:, pixels[part.start] : pixels[part.stop]].copy()
 
     def moments(self, part: range, maps: list[Array]) -> Moments:
-        """The products of `maps`, integrated over each patch, as far as it lies in this part."""
+        """The products of `maps`, integrated under each tent, as far as it lies in this part."""
         starts, areas = self.nodes.starts, self._areas()
         nodes = np.arange(starts[part.start], starts[part.stop + 1])
         sums, covered = np.zeros((nodes.size, len(maps), len(maps))), np.zeros(nodes.size)
         for strip in part:
             pixels, rings, tents = self._strip(part, strip)
-            values = [each[pixels].reshape(tents.shape[1], -1).astype(float) for each in maps]
-            pairs, weights = np.triu_indices(len(maps)), tents * areas[rings]
-            across = np.stack(
-                [weights @ (values[a] * values[b]) for a, b in zip(*pairs, strict=True)], -1
-            )
-            for ring, products in enumerate(across, start=strip):
+            values = np.array([each[:, pixels] for each in maps], dtype=float)
+            # To (longitude, map, component and ring), so that products are those of matrices.
+            values = values.reshape(len(maps), len(maps[0]) * tents.shape[1], -1).transpose(2, 0, 1)
+            values = np.ascontiguousarray(values)
+            for ring, weights in enumerate(tents * areas[rings], start=strip):
+                shares = np.tile(weights, len(maps[0])) / len(maps[0])
+                products = (values * shares @ values.swapaxes(1, 2)).reshape(len(values), -1)
                 own = slice(starts[ring] - nodes[0], starts[ring + 1] - nodes[0])
                 pool = self.nodes.along(ring, len(products)).T
-                sums[own, *pairs] += pool @ products
-                covered[own] += pool @ np.full(len(products), weights[ring - strip].sum())
-        return nodes, sums + np.triu(sums, 1).swapaxes(1, 2), covered
+                sums[own] += (pool @ products).reshape(-1, len(maps), len(maps))
+                covered[own] += pool @ np.full(len(products), weights.sum())
+        return nodes, sums, covered
 
     def combine(self, part: range, weights: Array, maps: list[Array]) -> list[Array]:
         """One map for each row of `weights` (node, row, map)."""
         starts, shape = self.nodes.starts, weights.shape[1:]
-        results = [np.empty(maps[0].size, np.float32) for _ in range(shape[0])]
+        results = [np.empty(maps[0].shape, np.float32) for _ in range(shape[0])]
         for strip in part:
             pixels, _, tents = self._strip(part, strip)
-            values = np.stack([each[pixels].reshape(tents.shape[1], -1) for each in maps])
+            values = np.stack(
+                [own[:, pixels].reshape(len(own), tents.shape[1], -1) for own in maps]
+            )
             north, south = (
                 self.nodes.along(ring, values.shape[-1])
                 @ weights[starts[ring] : starts[ring + 1]].reshape(-1, shape[0] * shape[1])
@@ -222,8 +192,9 @@ class GaussGrid:
             first, change = (w.T.copy().reshape(*shape, -1) for w in (north, south - north))
             way = tents[1, :, None].astype(np.float32)
             for row, result in enumerate(results):
-                total = np.einsum("mp,mrp->rp", change[row], values) * way
-                result[pixels] = (total + np.einsum("mp,mrp->rp", first[row], values)).ravel()
+                total = np.einsum("mp,msrp->srp", change[row], values) * way
+                total += np.einsum("mp,msrp->srp", first[row], values)
+                result[:, pixels] = total.reshape(len(result), -1)
         return results
 
     def _strip(self, part: range, strip: int) -> tuple[slice, slice, Floats]:
@@ -246,16 +217,18 @@ class PixelGrid:
         return [range(k, k + self.chunk) for k in range(0, 12 * self.nside**2, self.chunk)]
 
     def cut(self, part: range, values: Array) -> Array:
-        return values[part.start : part.stop].copy()
+        return values[:, part.start : part.stop].copy()
 
     def moments(self, part: range, maps: list[Array]) -> Moments:
         tents = self.nodes.at_pixels(self.nside, part)
-        nodes, values = np.unique(tents.indices), np.stack(maps, axis=1).astype(float)
-        sums = np.stack([(tents.T @ (values * own[:, None]))[nodes] for own in values.T], axis=1)
-        area = np.pi / 3 / self.nside**2
-        return nodes, sums * area, tents.sum(axis=0)[nodes] * area
+        nodes, area = np.unique(tents.indices), np.pi / 3 / self.nside**2
+        sums = np.zeros((len(nodes), len(maps), len(maps)))
+        for values in np.stack(maps, axis=-1).astype(float):
+            for position, own in enumerate(values.T):
+                sums[:, position] += (tents.T @ (values * own[:, None]))[nodes]
+        return nodes, sums * area / len(maps[0]), tents.sum(axis=0)[nodes] * area
 
     def combine(self, part: range, weights: Array, maps: list[Array]) -> list[Array]:
-        tents, values = self.nodes.at_pixels(self.nside, part), np.stack(maps, axis=1)
-        rows = (np.einsum("pm,pm->p", tents @ row, values) for row in weights.swapaxes(0, 1))
+        tents, values = self.nodes.at_pixels(self.nside, part), np.stack(maps, axis=-1)
+        rows = (np.einsum("pm,spm->sp", tents @ row, values) for row in weights.swapaxes(0, 1))
         return [row.astype(np.float32) for row in rows]

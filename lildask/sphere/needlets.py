@@ -1,4 +1,4 @@
-"""Needlet bands: windows in ℓ whose squares sum to 1, and what a larger pixel keeps of each."""
+"""Needlets: windows in ℓ whose squares sum to 1, and what a larger pixel keeps of each."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -20,7 +20,7 @@ def fade(start: float, end: float, lmax: int) -> Floats:
 
 
 def windows(peaks: Sequence[int], lmax: int) -> Floats:
-    """Shaped (band, ℓ). Each is 1 at its peak and 0 at the next; the outer two stay at 1."""
+    """Shaped (needlet, ℓ). Each is 1 at its peak and 0 at the next; the outer two stay at 1."""
     falls = [fade(low, high, lmax) for low, high in pairwise(peaks)]
     ones = np.ones(lmax + 1)
     rises = [np.sqrt(1 - fall**2) for fall in falls]

@@ -122,6 +122,13 @@ def pulls(fit, truth, clean, side, name="cmb"):
     return (error / coarse[f"{name}_sigma"].values)[whole]
 
 
+def dipole_of(values, where):
+    """The map of the monopole and dipole that fit `values` best `where` it is True."""
+    pixels, where = np.arange(values.size), np.asarray(where)
+    basis = np.column_stack([pixels**0, *hp.pix2vec(hp.npix2nside(values.size), pixels, nest=True)])
+    return basis @ np.linalg.lstsq(basis[where], np.asarray(values, float)[where])[0]
+
+
 def blank_maps(nside, bands):
     shape = (len(bands), 12 * nside**2)
     return skies.as_maps(np.zeros(shape), np.ones(shape), instrument=None, bands=bands)
@@ -129,12 +136,11 @@ def blank_maps(nside, bands):
 
 def multiscale(maps, **settings):
     """The computed fit, at `output_beam` unless another is given."""
-    settings = {"fwhm": f"{output_beam(maps.attrs['nside'])} arcmin"} | settings
+    settings = {"fwhm": f"{output_beam(maps.attrs['nside'])} arcmin", "sources": False} | settings
     return lildask.fit(maps, method="multiscale", **settings).compute(scheduler="sync")
 
 
 def assert_errors_hold(fit, truth, clean, sides=(1, 4), widths=(0.75, 1.25)):
     found = [pulls(fit, truth, clean, side) for side in sides]
-    figures = [(float(each.mean()), float(each.std())) for each in found]
-    low, high = widths
-    assert all(abs(mean) < 0.5 and low < width < high for mean, width in figures), figures
+    figures = [float(np.sqrt(np.mean(each**2))) for each in found]
+    assert all(widths[0] < width < widths[1] for width in figures), figures

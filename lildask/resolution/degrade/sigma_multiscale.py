@@ -1,13 +1,14 @@
 """The σ of a multiscale fit in larger pixels.
 
 Its errors are correlated between pixels, so they do not fall as 1 / √n. The fit keeps the variance
-of each needlet band, and a larger pixel keeps a known share of each band.
+of each needlet, and a larger pixel keeps a known share of each.
 """
 
 from collections.abc import Mapping
 from functools import lru_cache, partial
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -17,6 +18,7 @@ from lildask.compute import blocks
 from lildask.errors import LildaskError
 from lildask.schema.multiscale import BAND_DIMS, BAND_VARIANCE
 from lildask.sphere import needlets
+from lildask.sphere.pixels import nside_of_map
 
 
 def degraded_sigma(fit: xr.Dataset, name: str, nside: int) -> Any:
@@ -24,8 +26,13 @@ def degraded_sigma(fit: xr.Dataset, name: str, nside: int) -> Any:
 
     `fit` may have been degraded before.
     """
-    bands = _band_variance(fit, name)
-    sigma = schema.chunk_by_patch(fit[[name]])[name].data
+    variances, sigma = _band_variance(fit, name), schema.chunk_by_patch(fit[[name]])[name].data
+    if sigma.ndim == 1:
+        return _degraded(sigma, variances, nside)
+    return da.stack([_degraded(own, variances, nside) for own in sigma]).rechunk({0: -1})
+
+
+def _degraded(sigma: Any, variances: xr.DataArray, nside: int) -> Any:
     children = sigma.shape[-1] // (12 * nside**2)
     inside, chunk = min(children, sigma.chunksize[-1]), schema.default_chunk(nside)
     tallies = blocks.per_chunk(
@@ -37,12 +44,12 @@ def degraded_sigma(fit: xr.Dataset, name: str, nside: int) -> Any:
         dtype=float,
     )
     rest = children // inside
-    levels = _levels(bands.attrs, schema.nside_of(fit), nside)
-    cells = max(bands.sizes["cell"], 12 * nside**2 // chunk)
+    levels = _levels(variances.attrs, nside_of_map(sigma), nside)
+    cells = max(variances.sizes["cell"], 12 * nside**2 // chunk)
     passed = blocks.in_one_task(
-        "share-bands",
+        "share-needlets",
         _passed_shares,
-        bands.chunk().data,
+        variances.chunk().data,
         levels,
         cells,
         shape=(len(levels), cells),
@@ -69,7 +76,7 @@ def _band_variance(fit: xr.Dataset, name: str) -> xr.DataArray:
 
 
 def _levels(attrs: Mapping[Any, Any], current: int, nside: int) -> Floats:
-    """Each band's share that is left at every nside from `current` down to `nside`."""
+    """Each needlet's share that is left at every nside from `current` down to `nside`."""
     native, peaks = int(attrs["fit_nside"]), tuple(attrs["peaks"])
     taper = tuple(attrs.get("taper_ell", ()))
     sides = [native // current << level for level in range((current // nside).bit_length())]
@@ -78,8 +85,8 @@ def _levels(attrs: Mapping[Any, Any], current: int, nside: int) -> Floats:
 
 @lru_cache(maxsize=64)
 def _shares(nside: int, peaks: tuple[int, ...], taper: tuple[int, ...], side: int) -> Floats:
-    """Of each band's variance, in the mean of `side` × `side` pixels. It is white in a band."""
-    # Without a taper, the last band holds all the modes that the pixels have.
+    """Of each needlet's variance, in the mean of `side` × `side` pixels. It is white in each."""
+    # Without a taper, the last needlet holds all the modes that the pixels have.
     lmax = taper[1] if taper else int(np.sqrt(12) * nside)
     power = needlets.windows(peaks, lmax) ** 2 * (2 * np.arange(lmax + 1) + 1)
     if taper:
@@ -87,9 +94,11 @@ def _shares(nside: int, peaks: tuple[int, ...], taper: tuple[int, ...], side: in
     return power @ needlets.averaging_window(nside, side, lmax) / power.sum(axis=1)
 
 
-def _passed_shares(bands: Array, levels: Floats, cells: int) -> Array:
+def _passed_shares(variances: Array, levels: Floats, cells: int) -> Array:
     """The share of each cell's variance that is left at each level, shaped (level, cell)."""
-    left = levels @ np.nan_to_num(bands).astype(float)
+    # A row after the needlets' is the dipole's, all of which is left. Older stores have none.
+    levels = np.pad(levels, [(0, 0), (0, len(variances) - levels.shape[1])], constant_values=1)
+    left = levels @ np.nan_to_num(variances).astype(float)
     shares = left / np.where(left[0] > 0, left[0], np.inf)
     return shares.repeat(cells // shares.shape[1], axis=1).astype(np.float32)
 

@@ -1,1 +1,1 @@
-"""The algebra of one needlet band, in every patch at once. The patch is the first axis."""
+"""The algebra of one needlet, around every node at once. The node is the first axis."""

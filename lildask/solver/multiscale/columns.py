@@ -1,54 +1,36 @@
-"""A model as columns: the spectra whose signed amplitudes make up the foregrounds of a patch.
+"""A model as columns: the spectra whose signed amplitudes make up the foregrounds around a node.
 
-Each foreground has its law at the local indices, the law's slope by each free index, and a few
-distortions that stand for what the law leaves out.
+Each foreground has its law at the local indices, and the law's slope by each free index.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from operator import attrgetter
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from lildask._typing import Floats
-from lildask.errors import LildaskError
+from lildask.errors import LildaskError, unknown
 from lildask.physics.bands import Band
 from lildask.physics.laws import Blackbody, Continuum, Lines
-from lildask.physics.model import Component, Model, faint_parameters
+from lildask.physics.model import Component, Model, Parameter, faint_parameters
 from lildask.solver.tables import Booleans, Integers
 
-# Within a patch, an index is expected to scatter by this share of its scatter over the sky.
+# Around a node, an index is expected to scatter by this share of its scatter over the sky.
 _LOCAL = 0.4
-# How far the logarithm of a column's variance may be from what is expected.
-_WIDTH = 1.6
-# Slopes in K_RJ: free-free's, which is the flattest of radio emission, and a step toward steep.
-_FLATTEST, _STEEPER = -2.14, -1.5
-# A distortion's mean stays within this many scatters of the usual one.
-_FARTHEST = 3.0
-_STEP = 1e-5  # of an index's range
-
-
-class Distortion(NamedTuple):
-    """A change of a law's shape, with its expected size: the mean, and the scatter about it.
-
-    A line of sight holds a mixture of spectra, which bends their sum upward, never downward.
-    """
-
-    kind: str
-    mean: float
-    scatter: float
-    width: float = _WIDTH
-
-
-_TILT = Distortion("tilt", 0.0, 0.1)
-_BEND = Distortion("bend", 0.005, 0.015, 0.5)
-_FLAT = Distortion("flat", 0.1, 0.2)
-_STEEP = Distortion("steep", 0.0, 0.2)
+# A fixed index has a slope only so that it can be deprojected. It scatters by this share of itself.
+_FIXED = 1e-3
+# A slope pivots among the channels within about this much in ln ν of this frequency, in GHz.
+# That is where the CMB is read, so a far channel, however bright, must not set the pivot.
+_PIVOT, _PIVOT_WIDTH = 100.0, 0.85
+# Constraints are told apart if their spectra differ by this share.
+_DISTINCT = 1e-4
+_STEP = 1e-6  # of an index
 
 
 class Index(NamedTuple):
-    """A parameter, or the mean of a distortion, that differs between patches."""
+    """A parameter that differs between nodes."""
 
     bounds: tuple[float, float]
     start: float
@@ -56,148 +38,170 @@ class Index(NamedTuple):
     slope_column: int  # −1 if it is read from a map
 
 
-class Spectra(NamedTuple):
-    """The columns in each patch. A law's column has about unit length."""
+class Column(NamedTuple):
+    """A law, or its slope by a `parameter`."""
 
-    columns: Floats  # (patch, channel, column)
-    readout: Floats  # (patch, component, column): what each adds to a component's amplitude
+    name: str  # as `deproject` knows it
+    component: int
+    parameter: str | None
+    law: int  # the column of its own law
+    ratio: float  # its expected variance, over its law's
+
+
+class Spectra(NamedTuple):
+    """The columns at each node."""
+
+    columns: Floats  # (node, channel, column)
+    readout: Floats  # (node, component, column): what each adds to a component's amplitude
 
 
 @dataclass(frozen=True)
 class Columns:
-    """Which columns a model has, and how large each is expected to be beside its law's."""
+    """Which columns a model has, and which of them the weights must pass whole or not at all."""
 
     components: tuple[Component, ...]
-    distortions: tuple[tuple[Distortion, ...], ...]  # of each component
     bands: tuple[Band, ...]
-    cmb: int | None  # the position of the component that reads 1 in every band
-    laws: Integers  # (column,): the column of its own law
-    ratios: Floats  # (column,): its expected variance, over its law's
-    widths: Floats  # (column,): how well the logarithm of that is known
+    cmb: int | None  # its position. It has no column: it is projected out of the data.
+    layout: tuple[Column, ...]
     indices: tuple[Index, ...]
+    #: For each preserved component, the columns whose response in its map is fixed.
+    constraints: dict[int, list[int]]
+    polarized: bool
 
-    @property
-    def is_law(self) -> Booleans:
-        return self.laws == np.arange(len(self.laws))
+    @cached_property
+    def laws(self) -> Integers:
+        """The columns that are laws."""
+        return np.flatnonzero([column.parameter is None for column in self.layout])
+
+    @cached_property
+    def is_adjustable(self) -> Booleans:
+        """Of each law: whether the data may correct it. One that is constrained stays as given."""
+        fixed = {column for own in self.constraints.values() for column in own}
+        return np.array([law not in fixed for law in self.laws], dtype=bool)
+
+    @cached_property
+    def cmb_response(self) -> Floats | None:
+        return None if self.cmb is None else self.components[self.cmb].response(self.bands)
+
+    @cached_property
+    def _pivot_weights(self) -> Floats:
+        distance = np.log([band.frequency / _PIVOT for band in self.bands]) / _PIVOT_WIDTH
+        return np.exp(-(distance**2) / 2) / [band.per_rj for band in self.bands]
+
+    def starts(self, nodes: int) -> Floats:
+        """The indices (node, index) before any data."""
+        return np.tile([index.start for index in self.indices], (nodes, 1)).astype(float)
 
     def at(self, indices: Floats) -> Spectra:
-        """The columns for `indices` (patch, index)."""
-        columns = np.zeros((len(indices), len(self.bands), len(self.laws)))
-        readout = np.zeros((len(indices), len(self.components), len(self.laws)))
-        first, values = 0, iter(indices.T)
-        for position, component in enumerate(self.components):
-            if position != self.cmb:
-                own = {p.name: next(values) for p in component.varying}
-                local = [(d.kind, next(values)) for d in self.distortions[position]]
-                for column in _columns_of(component, local, self.bands, own):
-                    columns[..., first], readout[:, position, first] = column[:-1].T, column[-1]
-                    first += 1
+        """The columns for `indices` (node, index)."""
+        columns = np.zeros((len(indices), len(self.bands), len(self.layout)))
+        readout = np.zeros((len(indices), len(self.components), len(self.layout)))
+        rows = iter(indices.T)
+        for position, (_, own, parameter, _, _) in enumerate(self.layout):
+            component = self.components[own]
+            if parameter is None:
+                values = {p.name: p.value for p in component.parameters}
+                values |= {p.name: next(rows) for p in component.varying}
+                column = law = self._unit_law(component, values)
+            else:
+                step = _STEP * np.maximum(np.abs(values[parameter]), 1)
+                moved = self._unit_law(component, values | {parameter: values[parameter] + step})
+                column = (moved - law) / step
+            columns[..., position], readout[:, own, position] = column[:-1].T, column[-1]
         return Spectra(columns, readout)
 
+    def _unit_law(self, component: Component, values: dict[str, float]) -> Floats:
+        """Shaped (channel + 1, node): the last row is what it adds to the component's amplitude.
 
-def build_columns(model: Model, bands: Sequence[Band]) -> Columns:
+        Its size is set about the pivot, so its reference frequency changes only the amplitude.
+        """
+        response = component.response(self.bands, **values).reshape(len(self.bands), -1)
+        size = np.linalg.norm(response * self._pivot_weights[:, None], axis=0)
+        return np.vstack([response, np.ones_like(response[:1])]) / size
+
+    def can_meet(self, component: int, channels: Integers) -> bool:
+        """Whether these `channels` are enough for the constraints on a component's map."""
+        if component not in self.constraints:
+            return True
+        spectra = self.at(self.starts(1)).columns[0][:, self.constraints[component]]
+        if self.cmb_response is not None:
+            spectra = np.column_stack([spectra, self.cmb_response])
+        spectra = spectra[channels]
+        for axis in (1, 0, 1, 0):
+            spectra = spectra / (np.linalg.norm(spectra, axis=axis, keepdims=True) + 1e-300)
+        return bool(np.linalg.matrix_rank(spectra, tol=_DISTINCT) == spectra.shape[1])
+
+    def constrained_by(self, component: int) -> list[str]:
+        """The names of the spectra that the map of a preserved component must tell apart."""
+        names = [self.layout[column].name for column in self.constraints[component]]
+        return names if self.cmb is None else [self.components[self.cmb].name, *names]
+
+
+def build_columns(
+    model: Model,
+    bands: Sequence[Band],
+    preserve: Sequence[str] = (),
+    deproject: Sequence[str] = (),
+    polarized: bool = False,
+) -> Columns:
     """Lay out the columns of `model`, and refuse one that these `bands` cannot fit."""
     _check(model, bands)
-    components = tuple(model.components)
-    cmb = next((k for k, c in enumerate(components) if isinstance(c.law, Blackbody)), None)
-    distortions = _distortions(components, bands)
-    rows: list[tuple[int, float, float]] = []
-    indices = []
-    for component, own in zip(components, distortions, strict=True):
+    _check_names(model, preserve, deproject)
+    layout: list[Column] = []
+    cmb, indices = None, []
+    for position, component in enumerate(model.components):
         if isinstance(component.law, Blackbody):
+            cmb = position
             continue
-        law = len(rows)
-        rows.append((law, 1.0, _WIDTH))
+        law = len(layout)
+        layout.append(Column(component.name, position, None, law, 1.0))
         # Most of the sky is faint, and the tighter bounds there say where an index usually is.
         for parameter, usual in zip(component.parameters, faint_parameters(component), strict=True):
-            if usual.bounds is not None:
-                bounds, slope = parameter.bounds or usual.bounds, len(rows) if usual.is_free else -1
-                indices.append(Index(bounds, usual.value, law, slope))
-                scatter = usual.prior[1] if usual.prior else np.ptp(usual.bounds) / np.sqrt(12)
-                rows += [(law, _LOCAL * scatter, _WIDTH)] * usual.is_free
-        for _, mean, scatter, width in own:
-            bounds = mean - _FARTHEST * scatter, mean + _FARTHEST * scatter
-            indices.append(Index(bounds, mean, law, len(rows)))
-            rows.append((law, scatter, width))
-    laws, scatters, widths = np.reshape(rows, (-1, 3)).T
-    layout = laws.astype(np.int64), scatters**2, widths, tuple(indices)
-    return Columns(components, distortions, tuple(bands), cmb, *layout)
+            if parameter.bounds is not None:
+                slope = len(layout) if usual.is_free else -1
+                indices.append(Index(parameter.bounds, usual.value, law, slope))
+            name = f"{component.name}_{parameter.name}"
+            if usual.is_free or name in deproject:
+                layout.append(Column(name, position, parameter.name, law, _scatter(usual) ** 2))
+
+    nulled = {k for k, column in enumerate(layout) if column.name in deproject}
+    nulled |= {layout[k].law for k in nulled}  # a slope means nothing without its law
+    constraints = {
+        position: sorted(nulled | {c.law for c in layout if c.component == position})
+        for position, component in enumerate(model.components)
+        if component.name in preserve or _has_exact_law(component)
+    }
+    return Columns(
+        tuple(model.components),
+        tuple(bands),
+        cmb,
+        tuple(layout),
+        tuple(indices),
+        constraints,
+        polarized,
+    )
 
 
-def _distortions(
-    components: Sequence[Component], bands: Sequence[Band]
-) -> tuple[tuple[Distortion, ...], ...]:
-    """Radio emission may hold a flatter and a steeper kind, and thermal emission may bend."""
-    slopes = [_slope(component, bands) for component in components]
-    # A model that has a flat component of its own needs none hidden in the others.
-    has_flat = any(s is not None and abs(s - _FLATTEST) < 0.2 for s in slopes)
-    found = []
-    for component, slope in zip(components, slopes, strict=True):
-        own = [] if any(p.is_free for p in component.parameters) else [_TILT]
-        if slope is None:
-            own = []
-        elif slope < _FLATTEST / 2:
-            own += [_STEEP] if has_flat else [_STEEP, _FLAT]
-        else:
-            own += [_BEND]
-        found.append(tuple(own))
-    return tuple(found)
+def _scatter(parameter: Parameter) -> float:
+    if parameter.bounds is None or not parameter.is_free:
+        return _FIXED * max(abs(parameter.value), 1)
+    return _LOCAL * (parameter.prior[1] if parameter.prior else np.ptp(parameter.bounds) / 12**0.5)
 
 
-def _slope(component: Component, bands: Sequence[Band]) -> float | None:
-    """In K_RJ, across all the bands. None for the CMB, lines and the SZ effect, which are exact."""
+def _has_exact_law(component: Component) -> bool:
+    """The CMB, lines and the SZ effect, which are always preserved."""
     law = component.law
-    if isinstance(law, Blackbody | Lines) or (isinstance(law, Continuum) and law.reference is None):
-        return None
-    low, high = (end(bands, key=attrgetter("frequency")) for end in (min, max))
-    first, last = np.abs(component.response([low, high])) / [low.cmb_per_rj, high.cmb_per_rj]
-    rise = np.log(max(last, 1e-300)) - np.log(max(first, 1e-300))
-    return float(rise / max(np.log(high.frequency / low.frequency), 1e-9))
+    is_sz = isinstance(law, Continuum) and law.reference is None
+    return is_sz or isinstance(law, Blackbody | Lines)
 
 
-def _columns_of(
-    component: Component,
-    distortions: Sequence[tuple[str, Floats]],
-    bands: Sequence[Band],
-    values: dict[str, Floats],
-) -> list[Floats]:
-    """Each is (channel + 1, patch): its last row is what it adds to the component's amplitude.
-
-    `distortions` are kinds, with their local means. The columns pivot where the bands see the
-    component best, so that its reference frequency changes nothing but the amplitude.
-    """
-
-    def unit_law(**changed: Floats) -> Floats:
-        response = component.response(bands, **values | changed).reshape(len(bands), -1)
-        return np.vstack([response, np.ones_like(response[:1])]) / np.linalg.norm(response, axis=0)
-
-    law, slopes = unit_law(), []
-    for parameter in component.varying:
-        if parameter.is_free and parameter.bounds:
-            step = _STEP * np.ptp(parameter.bounds)
-            slopes.append(
-                (unit_law(**{parameter.name: values[parameter.name] + step}) - law) / step
-            )
-    reference = getattr(component.law, "reference", None)
-    shapes = [_shape(kind, law, bands, reference) for kind, _ in distortions]
-    usual = law + sum(mean * shape for (_, mean), shape in zip(distortions, shapes, strict=True))
-    return [usual, *slopes, *shapes]
-
-
-def _shape(kind: str, law: Floats, bands: Sequence[Band], reference: float | None) -> Floats:
-    logs = np.log([band.frequency for band in bands])
-    pivot = logs @ law[:-1] ** 2
-    distance = np.vstack(
-        [logs[:, None] - pivot, np.log(reference) - pivot if reference else 0 * pivot]
-    )
-    if kind == "flat":
-        flat = np.exp(_FLATTEST * distance)
-        flat[:-1] *= np.array([band.cmb_per_rj for band in bands])[:, None]
-        flat /= (flat * law)[:-1].sum(axis=0)
-        return np.vstack([flat[:-1], flat[-1] if reference else law[-1]]) - law
-    return (
-        law * {"tilt": distance, "bend": distance**2, "steep": np.expm1(_STEEPER * distance)}[kind]
-    )
+def _check_names(model: Model, preserve: Sequence[str], deproject: Sequence[str]) -> None:
+    names = [component.name for component in model.components]
+    slopes = [f"{c.name}_{p.name}" for c in model.components for p in c.parameters]
+    if wrong := [name for name in preserve if name not in names]:
+        raise unknown("component to preserve,", wrong[0], names)
+    if wrong := [name for name in deproject if name not in names + slopes]:
+        raise unknown("component or index to deproject,", wrong[0], names + slopes)
 
 
 def _check(model: Model, bands: Sequence[Band]) -> None:

@@ -1,221 +1,259 @@
-"""One band's weights and errors, from its local statistics and what the last band found."""
+"""One needlet's weights and errors, from its local statistics and what the last needlet found."""
 
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from lildask._typing import Floats
 from lildask.solver.multiscale.columns import Columns
-from lildask.solver.multiscale.noise import find_noise
-from lildask.solver.multiscale.variances import find_variances, noise_evidence, projection
+from lildask.solver.multiscale.variances import Posterior, find_excess, find_variances
 from lildask.solver.tables import Integers
 
-# Widths of the priors, in the logarithm of a variance.
-_LAW_WIDTH, _STRAY_WIDTH, _UNKNOWN_WIDTH = 1.0, 1.5, 4.0
-# A channel is expected to stray from the model by these shares of its foreground and its noise.
-_STRAY_FOREGROUND, _STRAY_NOISE = 0.003, 0.07
-# How much of a ratio's departure from its expected value lasts to the next band.
+# Widths of the priors, in the logarithm of a variance. The first needlet's laws are unknown.
+_UNKNOWN_WIDTH, _LAW_WIDTH, _SLOPE_WIDTH, _STRAY_WIDTH = 4.0, 1.0, 2.2, 1.2
+# A channel is expected to stray from the model by this share of its foreground. One that is far
+# from every other strays by more: by the second share, from this gap in ln ν.
+_STRAY, _STRAY_ALONE, _ALONE = 0.025, 0.6, 4.0
+# Q and U have little of what models of intensity lack: free-free, spinning dust and lines.
+_STRAY_POLARIZED = 0.004
+# How much of a slope's or a stray's departure from the usual lasts to the next needlet.
 _MEMORY = 0.7
+# A law is corrected by half of what the strays suggest, if they are measured on this many modes.
+_FEW_MODES = 5.0
 # Maps and transforms are in single precision: this share of the signal's variance is noise.
 _ROUNDING = 1e-9
 # The search starts this far above: a variance that is far too small has no gradient to rise by.
 _HEADROOM = 1e4
-# The first band is solved several times, to settle the indices.
+# The first needlet is solved several times, to settle the indices.
 _FIRST_PASSES = 3
-_BATCH = 2048
-# The noise is judged in about this many patches, from this faintest share of the sky.
-_SAMPLE, _FAINT = 160, 0.6
+# Numbers in one matrix for each node of a batch.
+_BATCH = 2**18
+# The noise's excess is judged at about this many nodes, from this faintest share of the sky.
+_SAMPLE, _FAINT = 160, 0.5
 
 
 class Statistics(NamedTuple):
-    """What is measured in each patch of a band."""
+    """What is measured around each node of a needlet."""
 
-    seen: Floats  # (patch, channel, channel): the data's covariance
-    noise: Floats  # (patch, channel): the stated noise's variance
-    gaps: Floats  # (patch, channel): the variance that filling a channel's holes adds
-    modes: Floats  # (patch,)
+    seen: Floats  # (node, channel, channel): the data's covariance
+    noise: Floats  # (node, channel): the stated noise's variance
+    gaps: Floats  # (node, channel): the variance that filling a channel's holes adds
+    modes: Floats  # (node,)
 
 
 class Belief(NamedTuple):
-    """What a band passes on to the next. All of it may be interpolated between patches."""
+    """What a needlet passes on to the next. All of it may be interpolated between nodes."""
 
-    levels: Floats  # (patch, column): ln of a law's variance, or of another's over that expected
-    strays: Floats  # (patch, every channel): ln of its own variance over that expected
-    noises: Floats  # (patch, every channel): ln of its noise's variance over the stated one
-    indices: Floats  # (patch, index)
+    levels: Floats  # (node, column): ln of a law's variance, or of a slope's over the usual
+    strays: Floats  # (node, every channel): ln of its variance over the usual
+    corrections: Floats  # (node, every channel, law): what is added to the law's column
+    indices: Floats  # (node, index)
 
 
 class Solution(NamedTuple):
-    """A band's result in each patch."""
+    """A needlet's result at each node."""
 
-    weights: Floats  # (patch, component, channel)
-    leftover: Floats  # (patch, component): the variance of the error, less the noise's part
-    chi2: Floats  # (patch,): of one mode
+    weights: Floats  # (node, component, channel)
+    leftover: Floats  # (node, component): the variance of the error, less the noise's part
+    chi2: Floats  # (node,): of one mode
     dof: Floats
     belief: Belief
+    excess: Floats  # (every channel,)
 
 
-def first_belief(columns: Columns, patches: int) -> Belief:
-    """Before the first band, which takes the laws' levels from its own data."""
-    return Belief(
-        np.zeros((patches, len(columns.laws))),
-        np.zeros((patches, len(columns.bands))),
-        np.zeros((patches, len(columns.bands))),
-        np.tile([index.start for index in columns.indices], (patches, 1)).astype(float),
+def first_belief(columns: Columns, nodes: int) -> tuple[Belief, Floats]:
+    """Before the first needlet, which takes the laws' levels from its own data."""
+    channels = len(columns.bands)
+    belief = Belief(
+        np.zeros((nodes, len(columns.layout))),
+        np.zeros((nodes, channels)),
+        np.zeros((nodes, channels, len(columns.laws))),
+        columns.starts(nodes),
     )
+    return belief, np.zeros(channels)
 
 
-def solve_band(
-    columns: Columns, channels: Integers, found: Statistics, prior: Belief, growth: float | None
-) -> Solution:
-    """Solve a band that has these `channels`.
-
-    A foreground's variance is expected to be `growth` times the last band's, or None in the first.
-    """
-    prior = prior._replace(noises=prior.noises.copy())
-    if (sample := _faint_sample(found)).size:
-        own, belief = Statistics(*(a[sample] for a in found)), Belief(*(a[sample] for a in prior))
-        evidence = partial(_evidence, columns, channels, own, belief, growth)
-        prior.noises[:, channels] = find_noise(evidence, prior.noises[0, channels], own.modes.sum())
-    solutions = []
-    for first in range(0, len(found.modes), _BATCH):
-        batch = slice(first, first + _BATCH)
-        own, belief = Statistics(*(a[batch] for a in found)), Belief(*(a[batch] for a in prior))
-        for _ in range(_FIRST_PASSES if growth is None else 1):
-            solution = _solve(columns, channels, own, belief, growth)
-            belief = belief._replace(indices=solution.belief.indices)
-        solutions.append(solution)
-    *fields, beliefs = zip(*solutions, strict=True)
-    joined = Belief(*map(np.concatenate, zip(*beliefs, strict=True)))
-    weights, leftover, chi2, dof = map(np.concatenate, fields)
-    return Solution(weights, leftover, chi2, dof, joined)
-
-
-class _Patches(NamedTuple):
-    """In units of each channel's whole noise."""
-
-    seen: Floats  # (patch, channel, channel)
-    model: Floats  # (patch, channel, column)
-    cmb: Floats | None  # (patch, channel)
-    modes: Floats
-    scale: Floats  # (patch, channel): from K_CMB to these units
-    shares: Floats  # (patch, channel): of the whole noise, less that of holes and rounding
-
-    @classmethod
-    def of(cls, found: Statistics, model: Floats, has_cmb: bool, noises: Floats) -> "_Patches":
-        noise = found.noise * np.exp(noises)
-        total = noise + found.gaps + _ROUNDING * np.einsum("pcc->pc", found.seen)
-        scale = total**-0.5
-        seen, cmb = found.seen * scale[:, :, None] * scale[:, None], scale if has_cmb else None
-        return cls(seen, model * scale[..., None], cmb, found.modes, scale, noise / total)
-
-    @property
-    def design(self) -> Floats:
-        """Each channel may also hold what no other sees: an offset, stripes, more noise."""
-        strays = np.broadcast_to(np.eye(self.seen.shape[1]), self.seen.shape)
-        return np.concatenate([self.model, strays], axis=2)
-
-
-def _faint_sample(found: Statistics) -> Integers:
-    """Patches that are well observed, and far enough from the Galaxy for the model to hold."""
-    whole = np.flatnonzero(found.modes > found.modes.max() / 4)
-    brightness = (np.einsum("pcc->pc", found.seen) / found.noise)[whole].max(axis=1)
-    faint = np.sort(whole[np.argsort(brightness)[: round(_FAINT * whole.size)]])
-    return faint[:: max(faint.size // _SAMPLE, 1)]
-
-
-def _evidence(
+def solve_needlet(
     columns: Columns,
     channels: Integers,
     found: Statistics,
-    prior: Belief,
+    belief: Belief,
+    last: Floats,
     growth: float | None,
-    noises: Floats,
-) -> tuple[Floats, Floats]:
-    model = columns.at(prior.indices).columns[:, channels]
-    patches = _Patches.of(found, model, columns.cmb is not None, noises)
-    variances = _variances(columns, patches, prior.levels, prior.strays[:, channels], growth)
-    known = variances, _widths(columns, len(channels), growth), patches.shares
-    return noise_evidence(patches.design, patches.cmb, patches.seen, patches.modes, *known)
-
-
-def _solve(
-    columns: Columns, channels: Integers, found: Statistics, prior: Belief, growth: float | None
 ) -> Solution:
-    spectra, count = columns.at(prior.indices), len(columns.laws)
-    whitened = partial(_Patches.of, found, spectra.columns[:, channels], columns.cmb is not None)
-    patches = whitened(prior.noises[:, channels])
-    variances = _variances(columns, patches, prior.levels, prior.strays[:, channels], growth)
-    modelled, strays = variances[:, :count], variances[:, count:]
+    """Solve a needlet that has these `channels`.
 
-    inverse, cmb_weights = projection(patches.design, variances, patches.cmb)
-    filters = inverse @ patches.model * modelled[:, None]  # from data to each column's amplitude
-    weights = spectra.readout @ filters.swapaxes(1, 2)
-    if columns.cmb is not None:
-        weights[:, columns.cmb] = cmb_weights
-    missed = weights @ patches.model - spectra.readout
-    unshared = strays + 1 - patches.shares
-    leftover = missed**2 @ modelled[..., None] + weights**2 @ unshared[..., None]
-
-    # χ² has the stated noise and no strays, so that it shows where more was needed.
-    stated = whitened(np.zeros(len(channels)))
-    plain = projection(stated.model, modelled, stated.cmb)[0]
-    chi2 = np.einsum("pcd,pcd->p", plain, stated.seen)
-    lost = np.einsum("pcc,pc->p", plain, 1 - stated.shares)
-    dof = len(channels) - (columns.cmb is not None) - lost
-
-    learnt = np.log(variances / _usual(columns, patches, variances))
-    indices = _recentred(columns, patches, prior.indices, filters, modelled)
-    belief = Belief(learnt[:, :count], prior.strays.copy(), prior.noises, indices)
-    belief.strays[:, channels] = learnt[:, count:]
-    return Solution(weights * patches.scale[:, None], leftover[..., 0], chi2, dof, belief)
+    A foreground's variance is expected to be `growth` times the last needlet's. The first has None.
+    """
+    size = max(_BATCH // (len(channels) + len(columns.layout)) ** 2, 1)
+    batches = [slice(first, first + size) for first in range(0, len(found.modes), size)]
+    sample, excess = _faint_sample(found, min(_SAMPLE, size)), last
+    for _ in range(_FIRST_PASSES if growth is None else 1):
+        whole = _Nodes(columns, channels, found, belief, growth)
+        if sample.size:
+            excess = whole.part(sample).excess(last)
+        parts = [whole.part(batch).solve(excess) for batch in batches]
+        weights, leftover, chi2, dof, *fields = map(np.concatenate, zip(*parts, strict=True))
+        learnt = Belief(*fields)
+        belief = belief._replace(corrections=learnt.corrections, indices=learnt.indices)
+    return Solution(weights, leftover, chi2, dof, learnt, excess)
 
 
-def _variances(
-    columns: Columns, patches: _Patches, levels: Floats, strays: Floats, growth: float | None
-) -> Floats:
-    """Of each column and then each channel's stray, given the last band's `levels` and `strays`."""
-    is_law, power = columns.is_law, np.einsum("pcc->pc", patches.seen)
-    # No column can have more than makes up all the power of some channel.
-    most = 1 / np.maximum((patches.model**2 / (power + 1)[..., None]).max(axis=1), 1e-200)
-    expected = np.log(most / 100) if growth is None else levels + np.log(growth)
-    factors = np.exp(np.hstack([np.where(is_law, expected, _MEMORY * levels), _MEMORY * strays]))
-    start, laws = factors.copy(), np.flatnonzero(is_law)
-    start[:, laws] = np.minimum(most[:, laws], _HEADROOM * factors[:, laws])
-    return find_variances(
-        patches.design,
-        patches.cmb,
-        patches.seen,
-        patches.modes,
-        start * _usual(columns, patches, start),
-        lambda variances: factors * _usual(columns, patches, variances),
-        _widths(columns, strays.shape[1], growth),
-    )
+def _faint_sample(found: Statistics, count: int) -> Integers:
+    """Nodes that are well observed, and far enough from the Galaxy for the model to hold."""
+    whole = np.flatnonzero(found.modes > found.modes.max() / 4)
+    brightness = (np.einsum("pcc->pc", found.seen) / found.noise)[whole].max(axis=1)
+    faint = np.sort(whole[np.argsort(brightness)[: round(_FAINT * whole.size)]])
+    return faint[:: max(faint.size // count, 1)]
 
 
-def _widths(columns: Columns, channels: int, growth: float | None) -> Floats:
-    laws = _UNKNOWN_WIDTH if growth is None else _LAW_WIDTH
-    return np.append(np.where(columns.is_law, laws, columns.widths), [_STRAY_WIDTH] * channels)
+@dataclass(frozen=True)
+class _Nodes:
+    """Some nodes of a needlet. The algebra is in units of each channel's whole noise."""
+
+    columns: Columns
+    channels: Integers
+    found: Statistics
+    belief: Belief
+    growth: float | None
+
+    def part(self, nodes: slice | Integers) -> "_Nodes":
+        found, belief = (values[nodes] for values in self.found), (v[nodes] for v in self.belief)
+        return replace(self, found=Statistics(*found), belief=Belief(*belief))
+
+    @cached_property
+    def scale(self) -> Floats:
+        """From each channel's own unit to these."""
+        seen, noise, gaps, _ = self.found
+        return (noise + gaps + _ROUNDING * np.einsum("pcc->pc", seen)) ** -0.5
+
+    def prepare(self) -> tuple[Posterior, Floats, Floats]:
+        """The posterior, the variances to start from, and the columns' `Spectra.readout`."""
+        columns, channels, belief, scale = self.columns, self.channels, self.belief, self.scale
+        model, readout = columns.at(belief.indices)
+        model[..., columns.laws] += belief.corrections
+        model = model[:, channels] * scale[..., None]
+        seen = self.found.seen * scale[:, :, None] * scale[:, None]
+        # No law can have more variance than makes up all the power of some channel.
+        shares = model[..., columns.laws] ** 2 / (np.einsum("pcc->pc", seen) + 1)[..., None]
+        most = 1 / np.maximum(shares.max(axis=1), 1e-200)
+
+        factors = np.exp(_MEMORY * np.hstack([belief.levels, belief.strays[:, channels]]))
+        widths = np.repeat([_SLOPE_WIDTH, _STRAY_WIDTH], [len(columns.layout), len(channels)])
+        if self.growth is None:
+            factors[:, columns.laws], widths[columns.laws] = most / 100, _UNKNOWN_WIDTH
+        else:
+            factors[:, columns.laws] = self.growth * np.exp(belief.levels[:, columns.laws])
+            widths[columns.laws] = _LAW_WIDTH
+        posterior = Posterior(
+            seen,
+            self.found.modes,
+            noise=self.found.noise * scale**2,
+            cmb=None if columns.cmb_response is None else columns.cmb_response[channels] * scale,
+            columns=model,
+            laws=np.array([column.law for column in columns.layout], dtype=np.int64),
+            ratios=np.array([column.ratio for column in columns.layout]),
+            strays=_usual_strays(columns)[channels],
+            factors=factors,
+            widths=widths,
+        )
+        start = factors.copy()
+        start[:, columns.laws] = np.minimum(most, _HEADROOM * factors[:, columns.laws])
+        return posterior, start * posterior.usual(start, np.zeros(1)), readout
+
+    def excess(self, last: Floats) -> Floats:
+        posterior, start, _ = self.prepare()
+        found = last.copy()
+        found[self.channels] = find_excess(posterior, start, last[self.channels])
+        return found
+
+    def solve(self, excess: Floats) -> tuple[Floats, ...]:
+        """The first four fields of a `Solution`, and then those of its `Belief`."""
+        posterior, start, readout = self.prepare()
+        excess, count = excess[self.channels], len(posterior.laws)
+        variances = find_variances(posterior, start, excess)
+        modelled, strays = variances[:, :count], variances[:, count:]
+
+        inverse, cmb_weights = posterior.projection(variances, excess)
+        filters = inverse @ posterior.columns * modelled[:, None]  # from data to amplitudes
+        weights = readout @ filters.swapaxes(1, 2)
+        if self.columns.cmb is not None:
+            weights[:, self.columns.cmb] = cmb_weights
+        self._constrain(weights, readout, inverse, posterior.columns)
+
+        missed = weights @ posterior.columns - readout
+        leftover = missed**2 @ modelled[..., None] + weights**2 @ (1 - posterior.noise)[..., None]
+        # What the model lacks is not independent between channels, so it is counted as if it added.
+        leftover += (np.abs(weights) @ np.sqrt(strays)[..., None]) ** 2
+
+        # χ² has the stated noise and no strays, so that it shows where more was needed.
+        stated = np.hstack([modelled, np.zeros(strays.shape)])
+        plain = posterior.projection(stated, np.zeros(1))[0]
+        chi2 = np.einsum("pcd,pcd->p", plain, posterior.seen)
+        lost = np.einsum("pcc,pc->p", plain, 1 - posterior.noise)
+        dof = len(self.channels) - (self.columns.cmb is not None) - lost
+
+        learnt, of_strays = (
+            np.log(variances / posterior.usual(variances, excess)),
+            self.belief.strays,
+        )
+        of_strays = of_strays.copy()
+        of_strays[:, self.channels] = learnt[:, count:]
+        moved = self._recentred(posterior, variances, inverse, filters)
+        belief = Belief(learnt[:, :count], of_strays, *moved)
+        return weights * self.scale[:, None], leftover[..., 0], chi2, dof, *belief
+
+    def _constrain(self, weights: Floats, readout: Floats, inverse: Floats, model: Floats) -> None:
+        """Move each preserved map's `weights` by the least error that meets its constraints.
+
+        Every move is blind to the CMB, so its response stays as it is.
+        """
+        for component, fixed in self.columns.constraints.items():
+            if not fixed:
+                continue
+            if not self.columns.can_meet(component, self.channels):
+                weights[:, component] = readout[:, component] = 0
+                continue
+            sizes = np.linalg.norm(model[..., fixed], axis=1)
+            spectra = model[..., fixed] / sizes[:, None]
+            toward = inverse @ spectra
+            wanted = readout[:, component, fixed] / sizes
+            missing = wanted - np.einsum("pc,pck->pk", weights[:, component], spectra)
+            moves = np.linalg.solve(spectra.swapaxes(1, 2) @ toward, missing[..., None])
+            weights[:, component] += (toward @ moves)[..., 0]
+
+    def _recentred(
+        self, posterior: Posterior, variances: Floats, inverse: Floats, filters: Floats
+    ) -> tuple[Floats, Floats]:
+        """The corrections and the indices, moved by the strays and slopes that follow a law."""
+        columns, count = self.columns, len(posterior.laws)
+        prior = variances[:, :count, None] * np.eye(count)
+        unexpected = posterior.seen @ filters - posterior.columns @ prior
+        moments = filters.swapaxes(1, 2) @ unexpected + prior
+
+        indices = self.belief.indices.copy()
+        for position, (bounds, _, law, slope) in enumerate(columns.indices):
+            if slope >= 0:
+                step = moments[:, law, slope] / np.maximum(moments[:, law, law], 1e-300)
+                indices[:, position] = np.clip(indices[:, position] + step, *bounds)
+
+        laws = columns.laws[columns.is_adjustable]
+        shared = unexpected[..., laws].swapaxes(1, 2) @ inverse * variances[:, None, count:]
+        doubt = np.eye(len(laws)) * (_FEW_MODES / (posterior.modes + 1e-6))[:, None, None]
+        steps = np.linalg.solve(moments[:, laws][..., laws] * (1 + doubt), shared)
+        corrections = self.belief.corrections.copy()
+        adjusted = np.flatnonzero(columns.is_adjustable)
+        corrections[:, self.channels[:, None], adjusted] += (
+            steps.swapaxes(1, 2) / self.scale[..., None]
+        )
+        return corrections, indices
 
 
-def _usual(columns: Columns, patches: _Patches, variances: Floats) -> Floats:
-    """What each variance is measured against: 1 for a law's, and for the rest a share of those."""
-    tied = np.where(columns.is_law, 1, variances[:, columns.laws] * columns.ratios)
-    laws = np.flatnonzero(columns.is_law)
-    foreground = np.einsum("pck,pk->pc", patches.model[..., laws] ** 2, variances[:, laws])
-    return np.hstack([tied, _STRAY_FOREGROUND**2 * foreground + _STRAY_NOISE**2])
-
-
-def _recentred(
-    columns: Columns, patches: _Patches, indices: Floats, filters: Floats, variances: Floats
-) -> Floats:
-    """Move each free index by the part of its slope's amplitude that follows its law's."""
-    prior = variances[..., None] * np.eye(variances.shape[1])
-    moments = filters.swapaxes(1, 2) @ (patches.seen @ filters - patches.model @ prior) + prior
-    moved = indices.copy()
-    for position, (bounds, _, law, slope) in enumerate(columns.indices):
-        if slope >= 0:
-            step = moments[:, law, slope] / np.maximum(moments[:, law, law], 1e-300)
-            moved[:, position] = np.clip(indices[:, position] + step, *bounds)
-    return moved
+def _usual_strays(columns: Columns) -> Floats:
+    """Each channel's, as a share of its foreground's variance."""
+    logs = np.log([band.frequency for band in columns.bands])
+    gaps = np.sort(np.abs(logs[:, None] - logs), axis=1)[:, :2].max(axis=1)
+    share = _STRAY_POLARIZED if columns.polarized else _STRAY
+    return share**2 + _STRAY_ALONE**2 * np.minimum(gaps / _ALONE, 1) ** 8

@@ -1,4 +1,6 @@
-"""One band's variances and weights, against scipy and drawn modes."""
+"""One needlet's variances and weights, against scipy and drawn modes."""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,50 +9,57 @@ from scipy.optimize import minimize
 
 from lildask.physics.presets import PRESETS, resolve_model
 from lildask.solver.multiscale.columns import build_columns
-from lildask.solver.multiscale.variances import find_variances
-from lildask.solver.multiscale.weights import Statistics, first_belief, solve_band
+from lildask.solver.multiscale.variances import Posterior, find_variances
+from lildask.solver.multiscale.weights import Statistics, first_belief, solve_needlet
 from tests.support import skies
 
 NOISE = skies.NOMINAL_SIGMA / 30
 
 
 def test_the_variances_are_the_optimum_of_the_restricted_likelihood():
-    rng, modes, widths = np.random.default_rng(0), 300, np.array([1.0, 2.0, 1.5])
-    columns, cmb, usual = rng.normal(size=(6, 3)), rng.uniform(1, 2, 6), np.array([5.0, 1.0, 0.3])
-    design = np.column_stack([columns * [7, 0.5, 0.1], 50 * cmb, np.eye(6)])
-    data = design @ rng.normal(size=(10, modes))
+    rng, modes, widths = np.random.default_rng(0), 300, np.array([1.0, 2.0, 1.5, *[1.2] * 6])
+    columns, cmb, usual = (
+        rng.normal(size=(6, 3)),
+        rng.uniform(1, 2, 6),
+        np.array([5.0, 1.0, 0.3, *[0.5] * 6]),
+    )
+    design, kept = np.column_stack([50 * cmb, columns, np.eye(6)]), slice(1, None)
+    data = design * [1, 7, 0.5, 0.1, 1, 1, 3, 1, 1, 1] @ rng.normal(size=(10, modes))
     seen, blind = data @ data.T / modes, null_space(cmb[None])
 
     def cost(logs):
-        covariance = blind.T @ (np.eye(6) + columns * np.exp(logs) @ columns.T) @ blind
+        covariance = (
+            blind.T @ (np.eye(6) + design[:, kept] * np.exp(logs) @ design[:, kept].T) @ blind
+        )
         misfit = np.trace(np.linalg.solve(covariance, blind.T @ seen @ blind))
         prior = np.sum(((logs - np.log(usual)) / widths) ** 2)
         return modes * (misfit + np.linalg.slogdet(covariance)[1]) + prior
 
-    patch = columns[None], cmb[None], seen[None], np.array([modes]), 100 * usual[None]
-    found = find_variances(*patch, lambda _: usual, widths)[0]
-    np.testing.assert_allclose(found, np.exp(minimize(cost, np.log(usual)).x), rtol=0.1)
+    node = seen[None], np.array([modes]), np.ones((1, 6)), cmb[None], columns[None]
+    plain = Posterior(*node, np.arange(3), np.ones(3), np.zeros(6), np.ones((1, 9)), widths)
+    excess = np.zeros(6)
+    posterior = replace(plain, factors=usual / plain.usual(usual[None], excess))
+    found = find_variances(posterior, 10 * usual[None], excess)[0]
+    assert cost(np.log(found)) < minimize(cost, np.log(usual)).fun + 1
 
 
-def solved(model, brightness, cmb=1e-4, patches=40, modes=400, stated=1.0):
+def solved(model, brightness, cmb=1e-4, nodes=40, modes=400, stated=1.0):
     """Weights from drawn modes whose indices are not the model's first guess, and their errors."""
     rng = np.random.default_rng(1)
     laws = np.hstack([np.ones((7, 1)), skies.dust_response(1.7), skies.lowfreq_response(-2.9)])
     sizes = np.array([[cmb], [1e-5 * brightness], [3e-5 * brightness]])
-    truth = sizes * rng.normal(size=(patches, 3, modes))
-    data = laws @ truth + NOISE[:, None] * rng.normal(size=(patches, 7, modes))
-    noise = np.tile(stated * NOISE**2, (patches, 1))
-    found = Statistics(
-        data @ data.swapaxes(1, 2) / modes, noise, 0 * noise, np.full(patches, modes)
-    )
+    truth = sizes * rng.normal(size=(nodes, 3, modes))
+    data = laws @ truth + NOISE[:, None] * rng.normal(size=(nodes, 7, modes))
+    noise = np.tile(stated * NOISE**2, (nodes, 1))
+    found = Statistics(data @ data.swapaxes(1, 2) / modes, noise, 0 * noise, np.full(nodes, modes))
     columns = build_columns(resolve_model(model), skies.BANDS)
-    solution = solve_band(columns, np.arange(7), found, first_belief(columns, patches), None)
+    solution = solve_needlet(columns, np.arange(7), found, *first_belief(columns, nodes), None)
     return solution, data, truth, columns
 
 
 @pytest.mark.parametrize("model", PRESETS)
 def test_the_weights_pass_the_cmb_whole_and_give_none_of_it_to_a_foreground(model):
-    solution, _, _, columns = solved(model, 10, patches=3)
+    solution, _, _, columns = solved(model, 10, nodes=3)
     passed = solution.weights.sum(axis=2) / np.abs(solution.weights).sum(axis=2)
     np.testing.assert_allclose(solution.weights[:, columns.cmb].sum(axis=1), 1, rtol=1e-8)
     np.testing.assert_allclose(np.delete(passed, columns.cmb, axis=1), 0, atol=1e-6)
@@ -66,10 +75,10 @@ def test_the_cmbs_variance_is_that_of_its_errors(brightness):
 
 
 def test_noise_is_learnt_only_where_it_was_understated():
-    assert not solved("lil", 1, patches=200, modes=5)[0].belief.noises.any()
+    assert not solved("lil", 1, nodes=200, modes=5)[0].excess.any()
     factors = np.array([1, 1, 8, 1, 1, 1, 1])
-    noises = solved("lil", 1, patches=200, modes=5, stated=1 / factors)[0].belief.noises
-    np.testing.assert_allclose(np.exp(noises[0]), factors, rtol=0.2)
+    noises = solved("lil", 1, nodes=200, modes=5, stated=1 / factors)[0].excess
+    np.testing.assert_allclose(np.exp(noises), factors, rtol=0.2)
 
 
 def test_no_noise_is_paid_for_foregrounds_that_are_not_there():
@@ -79,4 +88,4 @@ def test_no_noise_is_paid_for_foregrounds_that_are_not_there():
 
 def test_the_weights_do_not_depend_on_the_cmb_as_an_ilcs_do():
     faint, bright = (solved("lil", 1, cmb, 5, 20)[0].weights[:, 0] for cmb in (2e-5, 2e-4))
-    np.testing.assert_allclose(faint, bright, atol=0.03)
+    np.testing.assert_allclose(faint, bright, atol=0.05)

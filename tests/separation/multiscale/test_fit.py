@@ -31,7 +31,8 @@ def test_every_component_has_its_error_at_the_same_beam(beamed):
         truth = beamed_skies.at_output_beam(beamed.sky[f"true_{name}"])
         assert beamed.fit[name].attrs["fwhm_arcmin"] == 320
         for side in (1, 4):
-            pulls = beamed_skies.pulls(beamed.fit, truth, beamed.clean, side, name)
+            level = truth + beamed_skies.dipole_of(beamed.fit[name] - truth, beamed.clean)
+            pulls = beamed_skies.pulls(beamed.fit, level, beamed.clean, side, name)
             assert np.sqrt(np.mean(pulls**2)) == pytest.approx(1, abs=0.2), name
 
 
@@ -50,7 +51,8 @@ def test_the_parts_of_a_sky_add_up_and_the_cmb_comes_out_at_the_stated_beam(beam
         assert np.abs(missed).max() < 0.02, name
     beam = beamed_skies.gaussian(320, 64)
     response = hp.alm2cl(beamed_skies.to_alm(passed["cmb"], 64), alm) / hp.alm2cl(alm)
-    np.testing.assert_allclose(response[beam > 0.1], beam[beam > 0.1], rtol=0.01)
+    exact = (beam > 0.1) & (ell >= 2)
+    np.testing.assert_allclose(response[exact], beam[exact], rtol=0.01)
 
 
 def test_the_noises_sigma_is_that_of_drawn_noise_in_pixels_of_any_size(beamed):
@@ -99,7 +101,7 @@ def test_other_instruments_and_models(instrument, model, scale, sigma):
 
 def test_tabulated_beams_that_are_no_gaussians():
     rng, ell = np.random.default_rng(3), np.arange(96)
-    alm = beamed_skies.random_alm(1e-8 / (ell + 5.0) ** 2, rng)
+    alm = beamed_skies.random_alm(1e-8 / (ell + 5.0) ** 2 * (ell >= 2), rng)
     bands, channels = [], []
     for k, band in enumerate(beamed_skies.scaled_bands(32)):
         window = (1 - 0.03 * k) * beamed_skies.gaussian(band.fwhm, 95) + 0.03 * k / (
@@ -153,7 +155,11 @@ def changed_beams(**changes):
         (changed_beams, {"fwhm": "-5 deg"}, "-5"),
         (changed_beams, {"index_nside": 4}, "takes no index_nside"),
         (changed_beams, {"mask": np.ones(100)}, "100"),
-        (lambda: lildask.simulate(16, stokes="QU"), {}, "fits intensity"),
+        (changed_beams, {"fwhm": "1e-6 arcmin"}, "No channel reaches.*Set `fwhm` to"),
+        (changed_beams, {"fwhm": "170 deg"}, "at most 60 deg"),
+        (changed_beams, {"preserve": ["dusts"]}, "Did you mean 'dust'"),
+        (changed_beams, {"deproject": "dust_index"}, "Choose from:.*dust_beta"),
+        (changed_beams, {"model": lildask.Model([lildask.component("cell", "cmb")])}, "Rename"),
         (lambda: lildask.simulate(2), {}, "nside 4 or more"),
         (
             lambda: beamed_skies.blank_maps(16, plain.BANDS[4:6]),

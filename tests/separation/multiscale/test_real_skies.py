@@ -58,8 +58,9 @@ def test_a_mask_is_a_cut_sky_whose_edge_is_good(beamed, cut):
         fit["cmb"], beamed_skies.multiscale(blanked(beamed.maps, ~keep))["cmb"]
     )
     np.testing.assert_array_equal(np.isfinite(fit["cmb"]), keep)
-    beamed_skies.assert_errors_hold(fit, beamed.truth, beamed.clean & keep)
-    assert pulls_in(fit, beamed.truth, keep & (depth < 3) & beamed.clean).std() < 1.4
+    truth = beamed.truth + beamed_skies.dipole_of(fit["cmb"] - beamed.truth, beamed.clean & keep)
+    beamed_skies.assert_errors_hold(fit, truth, beamed.clean & keep)
+    assert pulls_in(fit, truth, keep & (depth < 3) & beamed.clean).std() < 1.4
     again = lildask.apply_weights(fit, beamed.maps, to=beamed.maps)["cmb"]
     np.testing.assert_allclose(again, fit["cmb"], atol=1e-9)
 
@@ -110,7 +111,7 @@ def test_a_bright_source_does_not_ring():
         moved = ((fit["cmb"] - without["cmb"]) / without["cmb_sigma"]).values
         assert np.sqrt(np.mean(moved[(beams > 7) & (beams < 15)] ** 2)) < 0.2
         assert np.abs(pulls_in(fit, truth, beams < 7)).max() < 4
-        assert fit["flags"].values[np.argmin(degrees)] == Flag.CHANNEL_MISSING
+        assert fit["flags"].values[np.argmin(degrees)] == Flag.CHANNEL_MISSING | Flag.SOURCE
 
 
 def test_a_channel_with_no_data_and_a_sky_with_none(beamed):

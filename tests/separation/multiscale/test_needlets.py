@@ -4,59 +4,55 @@ import healpy as hp
 import numpy as np
 import pytest
 
-from lildask.separation.multiscale.plan import make_plan
-from lildask.sphere import needlet_grids, needlets
+from lildask.separation.multiscale.scales import scales_of
+from lildask.sphere import harmonics, needlet_grids, needlets
 from lildask.sphere.needlet_grids import GaussGrid, Nodes, PixelGrid
 from tests.support import beamed_skies
 
 
 def white_alm(lmax, seed=0):
-    return beamed_skies.random_alm(np.ones(lmax + 1), np.random.default_rng(seed))
+    return beamed_skies.random_alm(1.0 * (np.arange(lmax + 1) >= 2), np.random.default_rng(seed))
 
 
 @pytest.mark.parametrize("fwhm", [None, "600 arcmin", "30 deg"])
 def test_needlets_sum_to_one_and_bring_every_channel_to_the_beam(fwhm):
     bands = beamed_skies.scaled_bands(32)
-    plan = make_plan(beamed_skies.blank_maps(32, bands), fwhm)
-    lmax, whole = plan.gains.shape[1] - 1, plan.beam["taper_ell"][0]
-    total = sum(np.pad(b.window**2, (0, lmax + 1 - len(b.window))) for b in plan.bands)
+    scales = scales_of(beamed_skies.blank_maps(32, bands), fwhm)
+    lmax, whole = scales.gains.shape[1] - 1, scales.beam["taper_ell"][0]
+    total = sum(np.pad(b.window**2, (0, lmax + 1 - len(b.window))) for b in scales.needlets)
     np.testing.assert_allclose(total, 1, atol=1e-12)
-    wanted = beamed_skies.gaussian(plan.beam["fwhm_arcmin"], lmax)
+    wanted = beamed_skies.gaussian(scales.beam["fwhm_arcmin"], lmax)
     assert wanted[whole + 1] < 0.1
-    for channel in plan.channels:
-        used = slice(min(plan.reach(channel), whole) + 1)
-        seen = plan.gains[channel] * beamed_skies.gaussian(bands[channel].fwhm, lmax)
+    for channel in scales.channels:
+        used = slice(min(scales.reach(channel), whole) + 1)
+        seen = scales.gains[channel] * beamed_skies.gaussian(bands[channel].fwhm, lmax)
         np.testing.assert_allclose(seen[used], wanted[used], rtol=1e-6)
-    assert plan.gains.max() <= 1000
+    assert scales.gains.max() <= 1000
 
 
-def test_a_sky_is_analysed_as_healpy_made_it():
-    alm = white_alm(128)
-    found = needlet_grids.analyse_sky(beamed_skies.seen(alm, 0, 64).astype(np.float32), 128)
-    assert np.abs(found - alm).std() < 2e-3
-
-
-def test_a_band_goes_to_its_grid_and_back():
-    grid, alm = GaussGrid(90, Nodes(9)), white_alm(90).astype(np.complex64)
+@pytest.mark.parametrize("rows", [1, 2])
+def test_a_needlet_goes_to_its_grid_and_back(rows):
+    grid, alm = GaussGrid(90, Nodes(9)), np.complex64([white_alm(90, k) for k in range(rows)])
     np.testing.assert_allclose(grid.analyse(grid.synthesise(alm)), alm, atol=2e-4)
 
 
+@pytest.mark.parametrize("rows", [1, 2])
 @pytest.mark.parametrize("grid", [GaussGrid(20, Nodes(6)), PixelGrid(32, 1024, Nodes(6))])
-def test_patches_add_up_to_parsevals_sum_and_level_weights_are_plain_sums(grid, monkeypatch):
+def test_tents_add_up_to_parsevals_sum_and_level_weights_are_plain_sums(grid, rows, monkeypatch):
     monkeypatch.setattr(needlet_grids, "_PART", 500)
-    alms = [white_alm(20, seed) for seed in (1, 2)]
+    alms = np.array([[white_alm(20, seed + row) for row in range(rows)] for seed in (1, 3)])
     alms[1] += alms[0]
     if isinstance(grid, GaussGrid):
         maps = [grid.synthesise(alm.astype(np.complex64)) for alm in alms]
     else:
-        maps = [beamed_skies.seen(alm, 0, 32) for alm in alms]
+        maps = [harmonics.synthesise(alm, 32) for alm in alms]
     parts = [(part, [grid.cut(part, each) for each in maps]) for part in grid.parts()]
     assert len(parts) > 2
     total = sum(grid.moments(*part)[1].sum(axis=0) for part in parts)
-    parseval = [[hp.alm2cl(a, b) @ (2 * np.arange(21) + 1) for a in alms] for b in alms]
-    np.testing.assert_allclose(total, parseval, rtol=2e-3)
+    spectra = [[np.mean(list(map(hp.alm2cl, a, b)), axis=0) for a in alms] for b in alms]
+    np.testing.assert_allclose(total, spectra @ (2 * np.arange(21) + 1), rtol=2e-3)
     weights = np.tile(np.float32([2, -3]), (grid.nodes.size, 1, 1))
-    found = np.concatenate([grid.combine(part, weights, own)[0] for part, own in parts])
+    found = np.hstack([grid.combine(part, weights, own)[0] for part, own in parts])
     np.testing.assert_allclose(found, 2 * maps[0] - 3 * maps[1], atol=1e-4)
 
 
