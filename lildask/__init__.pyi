@@ -33,6 +33,7 @@ from .report.curves import plot_spectrum as plot_spectrum
 from .report.forecast import forecast_html as forecast_html
 from .report.forecast import measurement_html as measurement_html
 from .report.forecast import plot_forecast as plot_forecast
+from .report.forecast import plot_measurement as plot_measurement
 from .report.forecast import plot_r_histogram as plot_r_histogram
 from .report.maps import plot_map as plot_map
 from .report.page import report_html as report_html
