@@ -216,10 +216,11 @@ class Layout:
 
     @classmethod
     def of(cls, dataset: xr.Dataset) -> "Layout":
-        if not isinstance(dataset, xr.Dataset) or "kind" not in dataset.attrs:
+        is_known = isinstance(dataset, xr.Dataset) and "kind" in dataset.attrs
+        if not is_known or not {"pix", REALIZATION} & set(dataset.dims):
             raise LildaskError(
-                "lildask.write takes maps, a fit, a mask or a forecast, with their attributes. "
-                "For anything else, use xarray's to_zarr."
+                "lildask.write takes maps, a fit, a mask or a forecast, with their attributes and "
+                "their dimension `pix` or `realization`. For anything else, use xarray's to_zarr."
             )
         axis = REALIZATION if REALIZATION in dataset.dims and "pix" not in dataset.dims else "pix"
         # As data, coordinates are chunked like the rest.

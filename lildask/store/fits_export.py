@@ -2,8 +2,10 @@
 
 import itertools
 import json
+import operator
 import re
 import unicodedata
+import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -313,18 +315,7 @@ def write_fits(
             check_reach(origin.attrs.get("sources", []), place / files[0].name)
             for draft in drafts:
                 draft.begin()
-        rows = [
-            blocks.per_chunk(
-                "write-fits",
-                partial(_write_rows, draft),
-                blocks.chunk_starts(table.columns[0]),
-                *table.columns,
-                chunks=1,
-                dtype=bool,
-            )
-            for draft, table in zip(drafts, tables, strict=True)
-        ]
-        run(da.concatenate(rows))
+        run(_row_tasks(drafts, tables))
         with place.explaining("write"):
             for draft in drafts:
                 draft.publish()
@@ -461,17 +452,44 @@ def _record_table(record: Mapping[str, Any]) -> bytes:
     return bytes(header.tostring().encode("ascii") + text + bytes(-len(text) % BLOCK))
 
 
-def _write_rows(draft: _LocalDraft | _RemoteDraft, first: Any, *columns: Any) -> Any:
-    rows = np.empty(
-        len(columns[0]), [(str(k), _FORMS[c.dtype.name][1]) for k, c in enumerate(columns)]
+def _row_tasks(drafts: Sequence[_LocalDraft | _RemoteDraft], tables: Sequence[_Table]) -> Any:
+    """A lazy array, each of whose chunks writes its rows of every file."""
+    columns = [column for table in tables for column in table.columns]
+    count = min(column.numblocks[0] for column in columns)  # a coarse channel may have fewer
+    return blocks.per_chunk(
+        "write-fits",
+        partial(_write_chunk, drafts, [len(table.columns) for table in tables]),
+        da.arange(count, chunks=1),
+        *(column.rechunk(column.size // count) for column in columns),
+        chunks=1,
+        dtype=bool,
+        token=uuid.uuid4().hex,
     )
-    for k, column in enumerate(columns):
-        rows[str(k)] = (
-            np.where(np.isnan(column), UNSEEN, column) if column.dtype.kind == "f" else column
-        )
-    with draft.folder.explaining("write"):
-        draft.write(int(first[0]) * rows.itemsize, rows)
+
+
+def _write_chunk(
+    drafts: Sequence[_LocalDraft | _RemoteDraft], widths: Sequence[int], number: Any, *values: Any
+) -> Any:
+    """`values` are the columns of all the files, of which each takes as many as it is wide."""
+    workers.reuse_freed_memory()
+    columns, folder = iter(values), drafts[0].folder
+    writes = [
+        partial(_write_rows, draft, int(number[0]), list(itertools.islice(columns, width)))
+        for draft, width in zip(drafts, widths, strict=True)
+    ]
+    with folder.explaining("write"):
+        folder.each(operator.call, writes)
     return np.ones(1, dtype=bool)
+
+
+def _write_rows(draft: _LocalDraft | _RemoteDraft, number: int, columns: Sequence[Any]) -> None:
+    fields = [(str(k), _FORMS[column.dtype.name][1]) for k, column in enumerate(columns)]
+    rows = np.empty(len(columns[0]), fields)
+    for (name, _), column in zip(fields, columns, strict=True):
+        rows[name] = column
+        if column.dtype.kind == "f":
+            np.copyto(rows[name], UNSEEN, where=np.isnan(column))
+    draft.write(number * rows.nbytes, rows)
 
 
 def _ascii(text: str) -> str:
