@@ -348,9 +348,13 @@ class _Steps:
         with workers.whole_maps("A spectrum", 25 * array.size):
             return _step("transform-map", _transformed, *given, shape=shape, dtype=np.complex64)
 
+    @cached_property
+    def _alms(self) -> list[Any]:
+        return [self._alm(array) for array in self.maps]
+
     def cross(self, first: int, second: int) -> Any:
         """The masked spectra of the maps at two positions."""
-        alms = [self._alm(self.maps[position]) for position in (first, second)]
+        alms = self._alms[first], self._alms[second]
         shape = (*map(len, alms), self.bins.reach + 1)
         return _step("cross-spectrum", pseudo_cl.pseudo_spectra, *alms, shape=shape)
 

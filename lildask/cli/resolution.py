@@ -47,7 +47,7 @@ def rebeam(
     subtract_cib: SubtractCib = None,
 ) -> None:
     """Smooth or sharpen channels to a common beam, or smooth a fit's maps."""
-    from lildask.analysis.beams import rebeam
+    import lildask
     from lildask.inputs.maps import open_inputs
     from lildask.store.read import holds_store, open_store
 
@@ -58,5 +58,5 @@ def rebeam(
         )
         common.print_channels(data, notes)
     options: dict[str, Any] = {"channels": channel or None, "lmax": lmax, "preset": preset}
-    changed = rebeam(data, fwhm=fwhm, from_fwhm=from_fwhm, **options)
+    changed = lildask.rebeam(data, fwhm=fwhm, from_fwhm=from_fwhm, **options)
     job.write("Rebeaming", changed, zarr)

@@ -16,7 +16,7 @@ from lildask.errors import LildaskError, unknown, warn_from_task
 from lildask.physics.bands import Band
 from lildask.physics.model import nearest_band
 from lildask.physics.units import parse_width
-from lildask.resolution.responses import grid_window, noise_shape
+from lildask.resolution.responses import grid_window, known_beam, noise_shape
 from lildask.schema import noise
 from lildask.schema.noise import History
 from lildask.sphere import beams
@@ -123,9 +123,7 @@ def _window(
     band: Band, history: History, target: float, cut: int | None, nside: int, spin: int
 ) -> Floats | None:
     """The new response to the sky over the old, or None if there is nothing to do."""
-    if not (old := noise.band_beam(band)):
-        raise LildaskError(f"The beam of {band.name} is not known. Set its `fwhm` or `beam`.")
-    grid = grid_window(history, nside, 3 * nside - 1)
+    old, grid = known_beam(band), grid_window(history, nside, 3 * nside - 1)
     held = int(np.flatnonzero(grid)[-1])
     lmax = min(held, cut or held)
     if is_at_beam(old, target) and lmax == held and history.copies(nside) == 1:

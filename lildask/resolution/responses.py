@@ -4,6 +4,8 @@ As in any HEALPix map, the window of the maps' own pixels is left in the sky, an
 beam. A channel that was degraded to them has that window too, and so needs no more.
 """
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -11,7 +13,7 @@ from lildask import schema
 from lildask._typing import Floats
 from lildask.errors import LildaskError
 from lildask.physics.bands import Band
-from lildask.schema.noise import History, histories_of
+from lildask.schema.noise import History, band_beam, histories_of
 from lildask.sphere import beams, correlation
 
 
@@ -42,11 +44,14 @@ def observed_nsides(maps: xr.Dataset) -> list[int]:
 
 def beam_of(band: Band, lmax: int, spin: int) -> Floats:
     """b_ℓ, which is 0 past the end of a table."""
-    if band.window:
-        return np.pad(band.window, (0, lmax + 1))[: lmax + 1]
-    if band.fwhm is None:
+    return beams.stated_window(known_beam(band), lmax, spin)
+
+
+def known_beam(band: Band) -> dict[str, Any]:
+    """The attributes that state the beam of `band`, which must have one."""
+    if not (attrs := band_beam(band)):
         raise LildaskError(f"The beam of {band.name} is not known. Set its `fwhm` or `beam`.")
-    return beams.gaussian_window(band.fwhm, lmax, spin)
+    return attrs
 
 
 def grid_window(history: History, nside: int, lmax: int) -> Floats:

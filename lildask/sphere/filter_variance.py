@@ -148,10 +148,10 @@ class Filter:
         tolerance = 1e-3 * least / most
 
         def spread(field: Array, spin: int, offset: float) -> Array:
-            squared = self._squared(spin)
-            last = np.flatnonzero(np.abs(squared) > tolerance).max(initial=spin)
             # A smooth map has little left at the pixels' own scale, which may stay where it is.
-            finest = 2 * nside_of_map(field) if contrast < _SMOOTH_CONTRAST else last
+            finest = 2 * nside_of_map(field) if contrast < _SMOOTH_CONTRAST else 6 * self.nside
+            squared = self._squared(spin, finest + finest // 8 + 1)
+            last = np.flatnonzero(np.abs(squared) > tolerance).max(initial=spin)
             lmax = max(min(last, finest), spin)
             found = beams.convolve(
                 (field / most).astype(dtype),
@@ -183,7 +183,7 @@ class Filter:
             uneven *= np.minimum(1, 0.999999 * mean / np.maximum(np.hypot(*uneven), 1e-37))
         return np.array([mean[0] + uneven[0], mean[0] - uneven[0], uneven[1]]) / 2
 
-    def _squared(self, spin: int) -> Floats:
+    def _squared(self, spin: int, lmax: int) -> Floats:
         """The window of the kernel's square for a field of `spin`, over the scalar one at ℓ = 0."""
         # Near-white noise was filtered too, as an upgraded channel's is by its pixels.
         window = self.window * np.sqrt(self.shape) if self.shape.max() <= 1 else self.window
@@ -195,7 +195,10 @@ class Filter:
         kernel = sum(t * d for t, d in zip(terms, _wigner(cosines, self.spin), strict=False))
         weighted = weights * kernel**2 / (weights @ kernel**2)
         near = weighted > 1e-13
-        weighted, rows = weighted[near], islice(_wigner(cosines[near], spin), count - 1)
+        weighted, rows = (
+            weighted[near],
+            islice(_wigner(cosines[near], spin), min(count - 1, lmax + 1)),
+        )
         return np.array([weighted @ d for d in rows])
 
 
@@ -206,8 +209,11 @@ def _wigner(cosines: Floats, spin: int) -> Iterator[Floats]:
     while True:
         yield current
         shift, back = (spin**2 / (ell * (ell + 1)), ell - spin**2 / ell) if ell else (0.0, 0.0)
-        ahead = (2 * ell + 1) * (cosines - shift) * current - back * before
-        before, current, ell = current, ahead / (ell + 1 - spin**2 / (ell + 1)), ell + 1
+        scale = ell + 1 - spin**2 / (ell + 1)
+        ahead = (cosines - shift) * current
+        ahead *= (2 * ell + 1) / scale
+        ahead -= back / scale * before
+        before, current, ell = current, ahead, ell + 1
 
 
 def _contrast(values: Array) -> float:

@@ -9,8 +9,7 @@ import numpy as np
 import pytest
 
 import lildask
-from lildask import Band, LildaskError, LildaskWarning, schema
-from lildask.analysis.beams import rebeam
+from lildask import Band, LildaskError, LildaskWarning, rebeam, schema
 
 CMB_ALONE = lildask.Model([lildask.component("cmb", "cmb")])
 spectrum = partial(lildask.power_spectrum, bin_width=1)
@@ -117,6 +116,17 @@ def test_a_rebeamed_fit_is_the_fit_of_rebeamed_maps(stokes, no_compute):
         ours, theirs = (lildask.degrade(each, nside=nside) for each in (found, expected))
         np.testing.assert_allclose(ours["cmb"], theirs["cmb"], atol=1e-9)
         np.testing.assert_allclose(ours["cmb_sigma"], theirs["cmb_sigma"], rtol=2e-3)
+
+
+def test_multiscale_q_and_u_are_rebeamed_to_what_a_fit_at_that_beam_gives():
+    sky = lildask.simulate(16, stokes="QU", instrument="litebird").compute()
+    narrow, wide = (
+        lildask.fit(sky, model="dust-sync", method="multiscale", fwhm=width).compute()
+        for width in ("8 deg", "15 deg")
+    )
+    found = rebeam(narrow, fwhm="15 deg")
+    assert "cmb_sigma" not in found
+    assert (found["cmb"] - wide["cmb"]).std() < wide["cmb_sigma"].mean() < wide["cmb"].std() / 2
 
 
 @pytest.mark.parametrize("options", [{"method": "multiscale"}, {"index_nside": 2}], ids=str)

@@ -152,12 +152,8 @@ def unequal_beams_caveat(fit: xr.Dataset) -> str | None:
     ]
     if not responses or np.ptp(responses, axis=0).max() <= _SAME_RESPONSE:
         return None
-    cure = (
-        'method="multiscale" fits intensity alone, so bring Q and U to one beam with `rebeam`.'
-        if "stokes" in fit.dims
-        else 'Fit with method="multiscale" for a σ that holds at every scale.'
-    )
     return (
         "The channels of this per-pixel fit have unequal beams. Its σ is the noise alone: the "
-        f"error from the beams does not average down when the fit is degraded. {cure}"
+        "error from the beams does not average down when the fit is degraded. Fit with "
+        'method="multiscale" for a σ that holds at every scale.'
     )
