@@ -127,10 +127,6 @@ def _smooth(values: Array, fwhm: float) -> Array:
     return convolve(values, window, iterations=int(nside <= _ITERATED_UP_TO), keep_rest=True)
 
 
-def apply_window(values: Array, window: Array, *, iterations: int) -> Array:
-    return convolve(values, window, iterations=iterations, keep_rest=True)
-
-
 def _beam(fwhm: float, lmax: int, polarized: bool) -> Array:
     window = gaussian_window(fwhm, lmax, 2 * polarized)
     return window[: max(int((window > _NEGLIGIBLE).sum()), 3)]

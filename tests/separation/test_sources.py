@@ -10,9 +10,8 @@ from astropy.cosmology import Planck18
 from astropy.table import Table
 
 import lildask
-from lildask import LildaskError
+from lildask import LildaskError, find_sources
 from lildask.flags import Flag
-from lildask.separation.sources import find_sources, with_sources_flagged
 from lildask.separation.sources.catalogues import catalogue_csv
 
 NSIDE = 64
@@ -107,7 +106,7 @@ def test_holes_make_no_sources_and_hide_only_their_own(maps):
 def test_a_fit_flags_them_and_its_mask_cuts_them(maps, found, no_compute):
     with no_compute():
         plain = lildask.fit(maps, model="fixed-dust-sync")
-        flagged = with_sources_flagged(plain, maps, "find")
+        flagged = lildask.fit(maps, model="fixed-dust-sync", sources="find")
     plain, flagged = plain.compute(), flagged.compute()
     distances = 60 * degrees_between(vectors(found["lon"], found["lat"]), PIXELS.T)
     inside = (distances < found["radius"].values[:, None]).any(axis=0)
@@ -117,7 +116,21 @@ def test_a_fit_flags_them_and_its_mask_cuts_them(maps, found, no_compute):
     np.testing.assert_array_equal(lildask.make_mask(flagged, **nothing_else)["mask"], ~inside)
     cut = lildask.make_mask(plain, sources=found, **nothing_else)["mask"]
     np.testing.assert_array_equal(cut, ~inside)
-    xr.testing.assert_equal(with_sources_flagged(plain, maps, found).compute(), flagged)
+    given = lildask.fit(maps, model="fixed-dust-sync", sources=found)
+    xr.testing.assert_equal(given.compute(), flagged)
+    xr.testing.assert_equal(flagged.drop_vars("flags"), plain.drop_vars("flags"))
+    assert lildask.make_mask(lildask.degrade(flagged[["chi2", "flags"]], nside=2), chi2=None)[
+        "mask"
+    ].all()
+
+
+def test_the_multiscale_fit_flags_faint_sources_unless_told_not_to(maps, tmp_path):
+    at = hp.vec2pix(NSIDE, *CENTRES.T, nest=True)
+    lildask.write(lildask.fit(maps, model="fixed-dust-sync", method="multiscale"), tmp_path / "a")
+    flagged = lildask.open_fit(tmp_path / "a")["flags"].values & Flag.SOURCE > 0
+    assert flagged[at].all()
+    plain = lildask.fit(maps, model="fixed-dust-sync", method="multiscale", sources=False)
+    assert not any("find-peaks" in str(key) for key in plain["flags"].data.dask)
 
 
 @pytest.fixture(scope="module")

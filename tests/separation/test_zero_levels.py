@@ -8,10 +8,10 @@ import pytest
 import xarray as xr
 
 import lildask
-from lildask import Band, LildaskError
+from lildask import Band, LildaskError, zero_levels
 from lildask.physics.instruments import instrument_bands
 from lildask.physics.presets import resolve_model
-from lildask.separation.zero_levels import as_fitted, subtract_levels, zero_levels
+from lildask.separation.zero_levels import as_fitted, subtract_levels
 from tests.support import skies
 
 NSIDE = 32
@@ -78,6 +78,42 @@ def test_subtracting_takes_a_monopole_and_dipole_from_the_maps_and_their_halves(
     np.testing.assert_array_equal(as_fitted(fit, offset)["signal"], less["signal"])
     cut = fit.where(fit["dust"] > fit["dust"].median())
     np.testing.assert_array_equal(as_fitted(cut, offset)["signal"], less["signal"])
+
+
+@pytest.mark.parametrize("options", [{}, {"index_nside": 4}, {"index_nside": 0}])
+def test_a_fit_with_zero_levels_is_that_of_the_maps_less_them(offset, levels, options):
+    less = plus(offset, -stacked(levels))
+    fit = lildask.fit(offset, zero_levels="fit", splits=False, **options).compute()
+    expected = lildask.fit(less, splits=False, **options)["cmb"].values
+    assert np.mean(np.abs(fit["cmb"] - expected) < 0.01 * fit["cmb_sigma"]) > 0.995
+    np.testing.assert_allclose(stacked(fit), stacked(levels))
+    again = lildask.apply_weights(fit, offset, to=offset)["cmb"]
+    assert np.abs((again - fit["cmb"]) / fit["cmb_sigma"]).max() < 0.05
+
+
+def test_such_a_fit_is_stored_resumed_degraded_exported_and_reviewed(offset, levels, tmp_path):
+    lildask.write(offset[["signal", "variance"]], tmp_path / "maps.zarr")
+    maps, path = lildask.open_maps(tmp_path / "maps.zarr"), tmp_path / "fit.zarr"
+    lildask.write(lildask.fit(maps, zero_levels="fit"), path)
+    lildask.write(lildask.fit(maps, zero_levels="fit"), path, resume=True)
+    with pytest.raises(LildaskError, match="Cannot resume"):
+        lildask.write(lildask.fit(maps, zero_levels=levels * 2), path, resume=True)
+    fit = lildask.open_fit(path)
+    np.testing.assert_allclose(stacked(lildask.degrade(fit, nside=4)), stacked(levels))
+    lildask.export(fit, tmp_path / "fits")
+    less = lildask.from_arrays(
+        plus(offset, -stacked(levels))["signal"].values,
+        variance=offset["variance"].values,
+        bands=lildask.schema.bands_of(offset),
+        unit="K_CMB",
+        ordering="nested",
+    )
+    found, expected = (
+        lildask.channel_maps(*pair)["residual"].mean("pix")
+        for pair in ((fit, maps), (lildask.fit(less), less))
+    )
+    np.testing.assert_allclose(found, expected, rtol=0.01, atol=1e-8)
+    assert np.abs(stacked(zero_levels(less).compute())).max() < 1e-8
 
 
 def test_trusted_channels_take_the_place_of_the_convention(offset):

@@ -1,11 +1,11 @@
-"""WMAP and Planck maps, against Planck's own SMICA CMB."""
+"""WMAP and Planck maps, against Planck's own CMB maps and well-known sources."""
 
 import healpy as hp
 import numpy as np
 import pytest
 
 import lildask
-from tests.support import skies
+from tests.support import real_sky, skies
 from tests.support.processes import run
 
 
@@ -29,18 +29,30 @@ def test_the_command_fits_the_real_sky_close_to_smica(shared_data, tmp_path):
     )
 
 
-def test_at_a_common_beam_of_one_degree(shared_data, tmp_path):
-    text = (shared_data / "real-sky.toml").read_text()
-    text = text.replace("nside = 32", 'fwhm = "1 deg"').replace(
-        'file = "', f'file = "{shared_data}/'
+@pytest.mark.parametrize(("channels", "most"), [(7, 3.2), (8, 4.9), (9, 4.1)])
+def test_with_fitted_zero_levels_the_cmb_is_close_to_plancks(shared_data, channels, most):
+    fit = lildask.fit(real_sky.real_maps(shared_data, channels), zero_levels="fit")
+    assert real_sky.distance(shared_data, fit["cmb"]) < most
+
+
+def test_the_zero_levels_of_545_and_857_ghz_are_the_cib_that_planck_left_in(shared_data):
+    maps = real_sky.real_maps(shared_data, 8)
+    per_mjy = [band.per_mjy for band in lildask.schema.bands_of(maps)]
+    monopoles = lildask.zero_levels(maps)["monopole"].values / per_mjy
+    np.testing.assert_allclose(monopoles[-2:], [0.64, 0.35], rtol=0.25)
+
+
+def test_the_brightest_sources_of_the_high_sky_are_found(shared_data):
+    # Galactic coordinates of 3C 273, M87, 3C 279, Fornax A and 3C 454.3.
+    lon, lat = [289.95, 283.78, 305.10, 240.16, 86.11], [64.36, 74.49, 57.06, -56.69, -38.18]
+    found = lildask.find_sources(real_sky.real_maps(shared_data, 8))
+    high = found.isel(source=np.abs(found["lat"].values) > 20).isel(source=slice(12))
+    there, here = (
+        hp.ang2vec(np.array(lon), np.array(lat), True),
+        hp.ang2vec(high["lon"].values, high["lat"].values, True),
     )
-    (tmp_path / "run.toml").write_text(text)
-    fit = lildask.fit(lildask.open_maps(tmp_path / "run.toml", subtract_cib=False))
-    # SMICA's own beam is 5′.
-    reference = hp.reorder(
-        hp.smoothing(skies.smica(shared_data), np.radians(np.sqrt(60**2 - 25) / 60)), r2n=True
-    )
-    assert skies.rms_from(reference, fit["cmb"], skies.beyond(30, 128)) < 4.95e-6
+    assert 60 * np.degrees(np.arccos((there @ here.T).max(axis=1))).max() < 8
+    assert (high["kind"][(there @ here.T).argmax(axis=1)] == "radio").all()
 
 
 def test_every_sky_map_opens_and_equals_healpy(shared_data):
