@@ -20,7 +20,7 @@ ZARR_2_ATTRS = ".zattrs"
 #: Attributes that describe a store, and so mean nothing on a Dataset.
 STORE_ATTRS = ("complete", "fingerprint", "created", "variables", "coordinates", "seal")
 #: Seconds for which a look at a remote root holds. A replacement waits as long before it writes.
-LEASE = 1.0
+LEASE = 2.0
 
 _last_seen: dict[tuple[str, str | None], float] = {}
 

@@ -19,6 +19,7 @@ from lildask.store.outputs import write_file
 from lildask.store.read import open_store
 from tests.support import object_storage
 from tests.support.object_storage import refusal
+from tests.support.processes import run
 from tests.support.skies import assert_same
 
 
@@ -283,6 +284,12 @@ def test_a_fit_waits_for_few_answers_and_its_resume_asks_little(bucket, server, 
     server.delay = 0
     fit(resume=True)
     assert len(server.requests) < 20
+
+    server.requests.clear()
+    words = f"fit {bucket}/maps.zarr --zarr {target} --engine numpy --resume --cores 1"
+    output = run(*words.split(), environment=server.environment)
+    assert "12 of 12 chunks were there already" in output
+    assert len(server.requests) < 60
 
     # Any change breaks the seal, and every chunk is read again.
     store = Location(target)
