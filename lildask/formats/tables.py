@@ -114,6 +114,8 @@ _LEGEND = re.compile(
     r"(?:\s*[:=)\]]|\.?\s[\s-]*)\s*([^\W\d][^,;]*).*"
 )
 _PROSE = {"is", "are", "the", "of", "in", "with", "and", "by", "from", "for", "to", "on", "at"}
+_GROUPED = re.compile(r"[-+]?\d{1,3}([.,'\s]\d{3})+([.,]\d+)?")
+_SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average|avg|median", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?")
 
@@ -170,6 +172,8 @@ def read_numbers(path: AnyPath) -> NumberTable:
             raise LildaskError(
                 f"{path}, line {number}: expected {width} columns, not {lines[number]!r}."
             )
+    if _ends_in_a_summary(list(rows.values()), numeric):
+        raise LildaskError(f"{path}, line {max(rows)}: this sums up the rows above. Remove it.")
     above = [line for number, line in lines.items() if number < first]
     grid = [[(number, row[k]) for number, row in rows.items()] for k in numeric]
     names = _names(above, delimiter, width) or _legend(above, width)
@@ -191,7 +195,8 @@ def _with_ecsv_unit(name: str, above: list[str]) -> str:
 
 def _holds_numbers(cells: list[str]) -> bool:
     """Even if many of them are faulty, so that the next column does not take its place."""
-    count = sum(_number(cell) is not None or bool(re.match(_ERROR, cell)) for cell in cells)
+    faulty = sum(bool(re.match(_ERROR, cell) or _GROUPED.fullmatch(cell)) for cell in cells)
+    count = faulty + sum(_number(cell) is not None for cell in cells)
     alike = sum(bool(re.match(r"[-+−]?\.?\d", cell) or _NO_VALUE.fullmatch(cell)) for cell in cells)
     return count > 0 and alike >= len(cells) / 2
 
@@ -210,10 +215,10 @@ def _flaws(grid: list[list[tuple[int, str]]]) -> dict[int, str]:
     flaws = {}
     for position, column in enumerate(grid):
         for line, cell in reversed(column):
-            if _number(cell) is None:
-                flaws[position] = f"line {line}: {cell!r} is not a number"
-            elif cell in doubted:
+            if cell in doubted or (_number(cell) is None and _GROUPED.fullmatch(cell)):
                 flaws[position] = f"line {line}: {cell!r} may be thousands. Write them with no mark"
+            elif _number(cell) is None:
+                flaws[position] = f"line {line}: {cell!r} is not a number"
     return flaws
 
 
@@ -252,6 +257,15 @@ def _numbers_the_columns(rows: list[list[str]]) -> bool:
     if len(rows[0]) == 1:  # a beam may start at 1, and that of Q and U with two zeros
         return bool(values[0] == 0 and step > 0 >= following)
     return bool(step * following <= 0 or abs(step) > 5 * abs(following))
+
+
+def _ends_in_a_summary(rows: list[list[str]], numeric: list[int]) -> bool:
+    """Whether the last row is labelled as a total or the like, or is that of every column."""
+    if any(_SUMMARY.fullmatch(cell.strip(":")) for cell in rows[-1]):
+        return True
+    values = np.array([[_number(row[k]) for k in numeric] for row in rows], dtype=float)
+    is_sum = np.allclose(values[-1], values[:-1].sum(axis=0), rtol=1e-4, atol=0)
+    return bool(is_sum and len(rows) > 4 and values[-1].all())
 
 
 def _lies_in_rows(grid: list[list[tuple[int, str]]]) -> bool:

@@ -3,6 +3,7 @@
 import importlib.util
 import re
 import tomllib
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -19,6 +20,7 @@ from lildask.physics.model import Model
 from lildask.physics.model_spec import component_from_table
 from lildask.physics.presets import resolve_model
 from lildask.settings import METHODS, OPTIONS, with_files
+from lildask.store.location import redact
 
 #: One file, or Q's and U's.
 Files = str | Annotated[list[str], Field(min_length=2, max_length=2)]
@@ -70,6 +72,12 @@ class ChannelSettings(_Table):
     @classmethod
     def _number_as_name(cls, name: Any) -> Any:
         return str(name) if type(name) is int else name
+
+    @field_validator("name")
+    @classmethod
+    def _composed(cls, name: str | None) -> str | None:
+        """A Mac may store an accent apart from its letter."""
+        return name and unicodedata.normalize("NFC", name)
 
     @property
     def first_file(self) -> str:
@@ -217,12 +225,9 @@ def read_run_file(path: AnyPath, start: Folder | None = None) -> RunFile:
     try:
         document = tomllib.loads(run.text)
     except tomllib.TOMLDecodeError as error:
-        hint = (
-            " Write paths with / or in 'single quotes'."
-            if re.search("[Ee]scape|hex", str(error))
-            else ""
-        )
-        raise LildaskError(f"{path} is not valid TOML: {error}.{hint}") from None
+        raise LildaskError(
+            f"{path} is not valid TOML: {error}.{_toml_hint(run.text, error)}"
+        ) from None
     run.settings = _validated(RunSettings, document, path.name, run.problems)
     for number, table in enumerate(run.settings.channel, start=1):
         where = f"{path.name}, channel {number}"
@@ -230,6 +235,17 @@ def read_run_file(path: AnyPath, start: Folder | None = None) -> RunFile:
         run.channels.append(_validated(ChannelSettings, shared | table, where, run.problems))
     _read_model(run)
     return run
+
+
+def _toml_hint(text: str, error: Exception) -> str:
+    if re.search("[Ee]scape|hex", str(error)):
+        return " Write paths with / or in 'single quotes'."
+    place = re.search(r"at line (\d+)", str(error))
+    if not place:
+        return ""
+    # Spelt out, since what a web page puts in a text may look like a space or a quote.
+    line = text.split("\n")[int(place[1]) - 1]
+    return f" That line is {redact(line)!a}."
 
 
 def forecast_without_maps(inputs: Sequence[str]) -> dict[str, Any] | None:

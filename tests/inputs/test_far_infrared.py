@@ -89,7 +89,7 @@ def test_the_maps_keep_their_unit_through_stores_files_and_arrays(tmp_path):
     assert lildask.open_map(maps["signal"].isel(channel=4)).attrs["units"] == "MJy/sr"
     assert lildask.open_map(maps["signal"].isel(channel=0)).attrs["units"] == "K_CMB"
     for other in (maps["signal"], maps["signal"].values):
-        weighted = lildask.apply_weights(fit, maps, other)
+        weighted = lildask.apply_weights(fit, maps, to=other)
         np.testing.assert_allclose(weighted["dust"], fit["dust"], rtol=1e-3)
 
 

@@ -349,3 +349,17 @@ def test_beams_in_numbered_or_repeated_columns(tmp_path):
     np.testing.assert_allclose(read_window(path, "right"), T)
     with pytest.raises(LildaskError, match="`beam_extension` to one of: left, right"):
         read_window(path)
+
+
+@pytest.mark.parametrize(
+    ("last", "message"),
+    [
+        ("\t450\t5", "line 7: this sums up"),
+        ("Mean\t90\t1", "line 7: this sums up"),
+        ("W\t1,100.5\t1", "line 7: '1,100.5' may be thousands"),
+    ],
+)
+def test_a_spreadsheets_totals_and_thousands_are_named(tmp_path, last, message):
+    lines = ["band\tGHz\tresponse", *(f"W\t{ghz}\t1" for ghz in range(80, 101, 5)), last]
+    with pytest.raises(LildaskError, match=message):
+        read_bandpass(saved(tmp_path, "\n".join(lines)), "a")
