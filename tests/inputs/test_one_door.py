@@ -1,6 +1,7 @@
 """Every form of a map comes through the door as the same map."""
 
 import dask.array as da
+import fsspec
 import numpy as np
 import pytest
 
@@ -92,3 +93,11 @@ def test_the_door_computes_nothing(no_compute):
         lildask.open_map(lazy["map"], ordering="ring", unit="uK")
         lildask.open_mask(lazy["mask"])
         lildask.from_arrays([lazy["map"]], sigma=1, unit="uK", ordering="ring", bands=[90])
+
+
+@pytest.mark.parametrize("form", FILES)
+def test_every_file_is_the_same_behind_a_url(tmp_path, form):
+    path = FORMS[form](tmp_path, VALUES["qu"], "K_CMB")
+    url = f"memory://{tmp_path.name}/{path.name}"
+    fsspec.filesystem("memory").pipe_file(url, path.read_bytes())
+    np.testing.assert_array_equal(lildask.open_map(url), lildask.open_map(path))
