@@ -53,11 +53,3 @@ def open_mask(path: str | None, column: str | None, ordering: str | None) -> Any
     if path and holds_store(path):
         return open_store(path, "mask")
     return path and mask_dataset({"file": path, "column": column, "ordering": ordering})
-
-
-def check_reach(*opened: Any) -> None:
-    from lildask.store import worker_access
-
-    worker_access.check_reach(
-        [path for item in opened if item is not None for path in item.attrs.get("sources", ())]
-    )

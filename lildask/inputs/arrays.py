@@ -10,9 +10,10 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from lildask import schema
-from lildask._typing import Array
+from lildask._typing import Angle, Array
 from lildask.compute import blocks
 from lildask.errors import LildaskError
 from lildask.inputs import plausibility
@@ -46,6 +47,7 @@ from lildask.physics.instruments import band_noise, instrument_bands, resolve_ba
 from lildask.physics.units import parse_depth, parse_frequency, parse_fwhm, parse_spectral
 from lildask.solver.observations import ABSURD
 from lildask.sphere.pixels import pixel_size
+from lildask.store.location import PathLike
 
 
 def from_arrays(
@@ -60,17 +62,17 @@ def from_arrays(
     qu_covariance: Any = None,
     sigma: Any = None,
     depth: Any = None,
-    hits: Any = None,
-    knee: Any = None,
-    knee_slope: Any = None,
-    fwhm: Any = None,
+    hits: ArrayLike | None = None,
+    knee: ArrayLike | None = None,
+    knee_slope: ArrayLike | None = None,
+    fwhm: Angle | float | Sequence[Angle | float | None] | Array | None = None,
     stokes: str | None = None,
     polcconv: str | None = None,
     missing: float | None = None,
     dipole: str | None = None,
-    monopole: Any = None,
+    monopole: ArrayLike | Sequence[str | float] | None = None,
     halves: Sequence[Any] | None = None,
-    beams: Any = None,
+    beams: PathLike | Sequence[PathLike | ArrayLike | None] | Array | None = None,
 ) -> xr.Dataset:
     """Frequency maps from arrays, as a lazy Dataset. The arrays are not copied or changed.
 
@@ -151,8 +153,8 @@ def from_arrays(
     }
     extras = {"qu_covariance": qu_covariance, "hits": hits}
     stacks |= {key: stack_like(v, skies, key, None) for key, v in extras.items() if v is not None}
-    each = {"unit": unit, "depth": given.get("depth"), "knee": knee, "knee_slope": knee_slope}
-    each["monopole"] = monopole
+    each: dict[str, Any] = {"unit": unit, "depth": given.get("depth"), "monopole": monopole}
+    each.update(knee=knee, knee_slope=knee_slope)
     settings = {key: per_channel(value, count, key) for key, value in each.items()}
 
     channels = []

@@ -40,7 +40,7 @@ def settle(maps: xr.Dataset, subtract: bool | None) -> xr.Dataset:
         if SUBTRACTED not in state.values() and "stokes" not in maps.dims:
             _warn("`subtract_cib` has no effect: no channel is one of Planck's HFI bands.")
         return maps
-    offsets = np.array([_monopole(band) * (band in due) for band in bands], dtype=np.float32)
+    offsets = np.array([_monopole(band) if band in due else 0 for band in bands], dtype=np.float32)
     skies = {name: maps[name].variable for name in ("signal", "split_signal") if name in maps}
     less = {n: v.copy(data=(v - xr.Variable("channel", offsets)).data) for n, v in skies.items()}
     return maps.assign(less).assign_attrs(cib=state | {band.name: SUBTRACTED for band in due})

@@ -162,7 +162,7 @@ def _layers(entry: Entry, role: Role) -> dict[str, Layer]:
         if entry.settled.get("polcconv") == "IAU" and _follows_u(key, own):
             scale = -scale
         convert = Conversion(scale, missing=entry.said.missing)
-        if is_sky and "role" not in entry.source.attrs:
+        if (is_sky or role == "parameter") and "role" not in entry.source.attrs:
             convert = replace(convert, sentinels=plausibility.sentinels_of(pixels))
         if role == "mask":
             convert = replace(convert, floor=plausibility.round_off_of(pixels))
@@ -208,7 +208,8 @@ def _look_at_values(entry: Entry, role: Role) -> None:
         if role != "channel" and source.table is None:
             opener = "open_mask" if role == "mask" else "open_map"
             remedy = f'pass lildask.{opener}(it, ordering="{other}")'
-            remedy += f" or --ordering {other}" * source.label.lower().endswith(".npy")
+            if source.label.lower().endswith(".npy"):
+                remedy += f" or --ordering {other}"
         warn(source, f"It is read as {taken}, but looks {other.upper()}. If it is, {remedy}.")
 
 

@@ -25,7 +25,7 @@ HIGH_LATITUDE = 30.0
 _ROUND_OFF = 1e-6
 
 
-def mask_weights(mask: "MaskLike | None", like: xr.Dataset | xr.DataArray) -> Any:
+def mask_weights(mask: MaskLike | None, like: xr.Dataset | xr.DataArray) -> Any:
     """`mask` as float32 in the pixels and chunks of `like`. NaN counts as 0, and None as all 1."""
     nside, chunk = schema.nside_of(like), like.chunksizes["pix"][0]
     if mask is None:
@@ -37,7 +37,7 @@ def mask_weights(mask: "MaskLike | None", like: xr.Dataset | xr.DataArray) -> An
     return on_grid(weights, nside, chunk)
 
 
-def in_memory(mask: "MaskLike | None") -> Any:
+def in_memory(mask: MaskLike | None) -> Any:
     """The NESTED weights of a mask that is an array in memory, without dask. Else None."""
     if mask is None or isinstance(mask, str | os.PathLike):
         return None
@@ -56,7 +56,7 @@ def _checked_weights(values: Any) -> Any:
     return weights
 
 
-def kept(mask: "MaskLike | None", like: xr.Dataset | xr.DataArray) -> Any:
+def kept(mask: MaskLike | None, like: xr.Dataset | xr.DataArray) -> Any:
     """The pixels that a statistic counts: those whose weight is above a half."""
     return mask_weights(mask, like) > 0.5
 
@@ -124,5 +124,6 @@ def open_mask(
 def mask_dataset(mask: MaskLike) -> xr.Dataset:
     given = as_map(mask, "mask")
     attrs = schema.derived_attrs("mask", schema.nside_of(given), given)
-    attrs |= {"inputs": given.attrs["inputs"]} if "inputs" in given.attrs else {}
+    if "inputs" in given.attrs:
+        attrs["inputs"] = given.attrs["inputs"]
     return xr.Dataset({"mask": schema.MASK.wrap(mask_weights(given, given))}, attrs=attrs)

@@ -211,7 +211,9 @@ def noise_fields(source: Source, stokes: str, column: Choice) -> dict[str, Field
     """By pair of Stokes parameters: the diagonal that is needed, and what else is known."""
     named = named_noise(source, stokes)
     if column is not None:
-        columns = _listed(column) * (1 if isinstance(column, list | tuple) else len(stokes))
+        columns = (
+            list(column) if isinstance(column, list | tuple) else _listed(column) * len(stokes)
+        )
         if len(columns) != len(stokes):
             raise LildaskError(f"`noise_column` must name {len(stokes)} for Stokes {stokes}.")
         found = {s * 2: chosen(source, given) for s, given in zip(stokes, columns, strict=True)}

@@ -85,8 +85,10 @@ def round_off_of(mask: Pixels) -> float:
     """A mask that dips below 0 rises as far above it, in pixels that are meant to be left out."""
     if mask.is_lazy:
         return 0.0
-    dip = -float(np.fmin.reduce(np.asarray(blanked(mask.sample()[1]), dtype=float)))
-    return min(2 * dip, _RINGING) if 0 < dip <= _RINGING else 0.0
+    values = np.nan_to_num(np.asarray(blanked(mask.sample()[1]), dtype=float))
+    dip = -float(values.min())
+    # A sky in kelvin is as small as round-off, and must still be seen for what it is.
+    return min(2 * dip, _RINGING) if 0 < dip <= _RINGING and values.max() > 0.5 else 0.0
 
 
 def warn_of_filler(values: Array, weights: Array, label: str) -> None:

@@ -45,6 +45,7 @@ _STATED_BY = {
 _CONVENTION_KEY = re.compile(r"(pol|stok)\w*(conv\w*|cnv)|u(sign)?conv\w*")
 #: What healpy and others call a lone column, whatever it holds.
 NAMELESS = ("T", "TEMPERATURE", "SIGNAL", "MAP")
+BEAM_KEYS = ("fwhm_arcmin", "beam_window", "taper_ell")
 PIXEL_AXES = ("pix", "pixel", "pixels", "ipix", "cells", "cell", "cell_ids")
 
 
@@ -351,15 +352,13 @@ def array_source(given: Any, label: str) -> Source:
     try:
         if isinstance(given, xr.DataArray):
             given = _whole_sky(_in_its_own_unit(given))
-            stated = statements(given.attrs)
-            spent = {key for keys in _STATED_BY.values() for key in keys} | {"nest", "dggs"}
-            spent |= {str(k).lower() for k, v in given.attrs.items() if _convention({str(k): v})}
-            attrs = {str(k): v for k, v in given.attrs.items() if str(k).lower() not in spent}
-            attrs = _beam_of_channel(given) | attrs
-            if given.ndim == 1 and stated.get("polcconv"):  # the sign of a lone U must follow
-                names = [str(given["stokes"].item() if "stokes" in given.coords else given.name)]
+            stated, attrs = statements(given.attrs), _other_attrs(given)
             if given.ndim == 2 and given.dims[0] in given.coords:
                 names = [str(name) for name in given[given.dims[0]].values]
+            elif given.ndim == 1 and stated.get("polcconv"):  # the sign of a lone U must follow
+                names = [str(given["stokes"].item() if "stokes" in given.coords else given.name)]
+        elif isinstance(given, list | tuple):
+            stated, attrs = _in_common([part for part in given if isinstance(part, xr.DataArray)])
         rows, units = _rows(given)
         nside = schema.check_nside(schema.nside_for(len(rows[0])))
     except LildaskError as error:
@@ -368,6 +367,30 @@ def array_source(given: Any, label: str) -> Source:
         names = {2: ["Q", "U"], 3: ["I", "Q", "U"]}.get(len(rows), [None] * len(rows))
     fields = tuple(Field(k, names[k], units[k] or stated.get("unit")) for k in range(len(rows)))
     return Source(label, nside, fields, stated, rows, attrs)
+
+
+def _other_attrs(array: xr.DataArray) -> dict[str, Any]:
+    """Those that still hold once the door has acted on its `statements`."""
+    spent = {"nest", "dggs", *(key for keys in _STATED_BY.values() for key in keys)}
+    return _beam_of_channel(array) | {
+        str(key): value
+        for key, value in array.attrs.items()
+        if str(key).lower() not in spent and not _convention({str(key): value})
+    }
+
+
+def _in_common(parts: list[xr.DataArray]) -> tuple[dict[str, str], dict[str, Any]]:
+    """What the maps of a list state, apart from their units, and the beam that they share."""
+    stated: dict[str, str] = {}
+    for part in parts:
+        for key, text in statements(part.attrs).items():
+            if key != "unit" and bare(stated.setdefault(key, text)) != bare(text):
+                raise LildaskError(
+                    f"Its maps state the {key} {stated[key]} and {text}. Pass each through "
+                    "lildask.open_map first."
+                )
+    beams = [{k: v for k, v in _other_attrs(part).items() if k in BEAM_KEYS} for part in parts]
+    return stated, beams[0] if beams and all(beam == beams[0] for beam in beams) else {}
 
 
 def _beam_of_channel(array: xr.DataArray) -> dict[str, float]:

@@ -124,6 +124,7 @@ class RunSettings(_FitKeys):
     gain_error: float | int | list[float] | None = None
     angle_error: str | list[str] | None = None
     galaxy: str | None = None
+    pixel_window: bool | None = None
     noise_spectrum: str | None = None
     transfer: str | None = None
     noise_maps: list[str] | None = None
@@ -165,12 +166,13 @@ _FORECAST_KEYS = (
     "gain_error",
     "angle_error",
     "galaxy",
+    "pixel_window",
     "noise_spectrum",
     "transfer",
     "noise_maps",
 )
 # Those of them that describe maps, which a forecast of a bare instrument does not have.
-_OF_MAPS = ("galaxy", "noise_maps")
+_OF_MAPS = ("galaxy", "noise_maps", "pixel_window")
 _PATH_KEYS = ("noise_spectrum", "transfer", "noise_maps")
 _FOR_EVERY_CHANNEL = ("hits", "knee", "knee_slope")
 
@@ -197,7 +199,10 @@ class RunFile:
 
     @property
     def forecast_settings(self) -> dict[str, Any]:
-        return self.given(_FORECAST_KEYS + ("lmax",) * (not self.settings.common_beam))
+        # With a common beam, `lmax` is that of the rebeaming.
+        return self.given(
+            _FORECAST_KEYS if self.settings.common_beam else (*_FORECAST_KEYS, "lmax")
+        )
 
     def given(self, keys: tuple[str, ...]) -> dict[str, Any]:
         return self._with_paths(self.settings.model_dump(include=set(keys), exclude_none=True))

@@ -189,7 +189,7 @@ def _misshapen(name: str, shape: tuple[int, ...], signal: Stack) -> LildaskError
     wanted = "`signal`'s shape" if name in ("variance", "sigma") else "shape (channel, pixel)"
     return LildaskError(
         f"`{name}` must have {wanted}, or one number for each of the {signal.count} channels, "
-        f"not shape {shape}."
+        f"not shape {shape}. A map of another nside must be degraded or upgraded first."
     )
 
 

@@ -16,7 +16,7 @@ from lildask.errors import LildaskError, unknown
 from lildask.inputs import metadata, plausibility
 from lildask.inputs.door import admit, paired
 from lildask.inputs.metadata import Entry, Role, Said, parse_ordering, parse_stokes, parsed
-from lildask.inputs.readers import PIXEL_AXES, source_of, statements
+from lildask.inputs.readers import BEAM_KEYS, PIXEL_AXES, source_of, statements
 from lildask.inputs.tables import as_window
 from lildask.physics.model import Parameter
 from lildask.physics.units import Unit, parse_frequency, parse_unit, parse_width
@@ -28,7 +28,6 @@ from lildask.store.read import holds_store, open_store
 #: A mapping names a ``file``, with any of the settings of `open_map`.
 MapLike = xr.Dataset | xr.DataArray | np.ndarray | da.Array | PathLike | Mapping[str, Any]
 _ROLES: dict[str, Role] = {"mask": "mask", "hits": "hits"}
-_BEAM_KEYS = ("fwhm_arcmin", "beam_window", "taper_ell")
 _KEYS = ("file", "column", "unit", "ordering", "frame", "polcconv", "missing", "fwhm", "beam")
 
 
@@ -130,8 +129,10 @@ def enter(given: Any, name: str, role: Role, said: Said, stokes: str | None = No
     if (lone := str(stokes).strip().upper()) in ("Q", "U"):
         return admit(source, role, said, stokes=lone, name=name)
     if stokes is None:
-        is_pair = isinstance(said.column, list | tuple) and len(said.column) == 2
-        is_pair |= said.column is None and metadata.holds_only_q_and_u(source)
+        if said.column is None:
+            is_pair = metadata.holds_only_q_and_u(source)
+        else:
+            is_pair = isinstance(said.column, list | tuple) and len(said.column) == 2
         stokes = "QU" if is_pair and "map" in (role, name) else "I"
     return admit(source, role, said, stokes="QU" if parse_stokes(stokes) else "I", name=name)
 
@@ -166,7 +167,7 @@ def as_array(entry: Entry, name: str) -> xr.DataArray:
     attrs = dict(source.attrs) | ({} if "role" in source.attrs else {"ordering": "nested"})
     attrs |= {"frame": entry.frame, "nside": source.nside}
     if beam := _given_beam(entry):
-        attrs = {key: value for key, value in attrs.items() if key not in _BEAM_KEYS} | beam
+        attrs = {key: value for key, value in attrs.items() if key not in BEAM_KEYS} | beam
     units = {unit.kind if isinstance(unit, Unit) else unit for unit in entry.units.values()}
     if len(units) > 1:
         raise LildaskError(f"{source.label}: Its Q and U are in different units.")
@@ -220,7 +221,7 @@ def open_map(
     frame: str | None = None,
     polcconv: str | None = None,
     missing: float | None = None,
-    fwhm: "Angle | None" = None,
+    fwhm: Angle | None = None,
     beam: PathLike | np.ndarray | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> xr.DataArray:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 from numbers import Real
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,11 @@ from lildask._typing import Angle, Floats
 from lildask.errors import LildaskError
 from lildask.physics.constants import LIGHT_SPEED, LINES, mjy_per_rj, rj_per_cmb
 from lildask.physics.units import parse_frequency, parse_fwhm, parse_spectral
+
+if TYPE_CHECKING:
+    from astropy.units import Quantity
+
+    Frequency: TypeAlias = float | str | Quantity
 
 #: GHz, or 200 µm. Beyond it the CMB fades so fast that a sky in K_CMB would overflow.
 FAR_INFRARED = 1500.0
@@ -66,24 +71,28 @@ class Band:
 
     @classmethod
     def at_frequency(
-        cls, name: str, frequency: Any, *, bandwidth: Any = 0.0, fwhm: Angle | float | None = None
+        cls,
+        name: str,
+        frequency: Frequency,
+        *,
+        bandwidth: Frequency = 0.0,
+        fwhm: Angle | float | None = None,
     ) -> Band:
         """A single frequency, or a top hat in I_ν of full width `bandwidth`, both in GHz."""
-        frequency = _in_ghz(frequency)
-        bandwidth = bandwidth if isinstance(bandwidth, Real) else parse_frequency(bandwidth)
-        if not _LOWEST <= frequency <= _HIGHEST:
+        centre = float(_in_ghz(frequency))
+        width = float(bandwidth) if isinstance(bandwidth, Real) else parse_frequency(bandwidth)
+        if not _LOWEST <= centre <= _HIGHEST:
             raise LildaskError(
-                f"Band {name}: {frequency:g} GHz is outside {_LOWEST:g} to {_HIGHEST:g} GHz."
+                f"Band {name}: {centre:g} GHz is outside {_LOWEST:g} to {_HIGHEST:g} GHz."
             )
-        if not 0 <= bandwidth < 2 * frequency:
+        if not 0 <= width < 2 * centre:
             raise LildaskError(
                 f"Band {name}: the bandwidth must lie between 0 and twice the frequency, "
-                f"not at {bandwidth:g} GHz."
+                f"not at {width:g} GHz."
             )
-        if bandwidth:
-            grid = frequency + bandwidth * np.linspace(-0.5, 0.5, 2001)
-            return cls.from_table(name, grid, np.ones_like(grid), frequency=frequency, fwhm=fwhm)
-        centre = float(frequency)
+        if width:
+            grid = centre + width * np.linspace(-0.5, 0.5, 2001)
+            return cls.from_table(name, grid, np.ones_like(grid), frequency=centre, fwhm=fwhm)
         unit, brightness = _unit_at(centre)
         weights, edges = (float(1 / brightness(np.array(centre))),), (centre, centre)
         return cls(name, centre, (centre,), weights, edges, fwhm=_arcminutes(fwhm), unit=unit)
@@ -95,7 +104,7 @@ class Band:
         frequencies: ArrayLike,
         transmission: ArrayLike,
         *,
-        frequency: Any = None,
+        frequency: Frequency | None = None,
         fwhm: Angle | float | None = None,
     ) -> Band:
         """A band from its transmission to I_ν (as HFI's tables give it) against GHz.
@@ -103,7 +112,6 @@ class Band:
         Divide a transmission to brightness temperature (as LFI's) by ν² first. `frequency`
         defaults to the transmission-weighted mean.
         """
-        frequency = _in_ghz(frequency)
         grid, passed = _clean_table(name, _in_ghz(frequencies), transmission)
         steps = np.diff(grid)
         widths = (np.append(steps, 0) + np.insert(steps, 0, 0)) / 2
@@ -114,7 +122,7 @@ class Band:
                 f"Band {name}: the bandpass is centred on {mean:g} GHz, outside {_LOWEST:g} to "
                 f"{_HIGHEST:g} GHz. Check its frequency unit."
             )
-        centre = mean if frequency is None else float(frequency)
+        centre = mean if frequency is None else float(_in_ghz(frequency))
         unit, brightness = _unit_at(centre)
         unit_reading = np.sum(measure * brightness(grid))
         nodes, weights = _gauss_rule(grid, measure / unit_reading)

@@ -160,7 +160,7 @@ def parse_depth(text: str) -> tuple[float, Unit]:
     return value, parse_unit(brightness)
 
 
-def parse_frequency(text: str) -> float:
+def parse_frequency(text: object) -> float:
     """GHz, from a text such as "30 GHz"."""
     return _convert(text, _GHZ, "30 GHz")
 

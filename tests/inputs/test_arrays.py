@@ -227,6 +227,7 @@ def test_beams_and_halves_in_other_forms():
     assert list(one["channel"]) == ["planck-pr3/100"]
     for wrong, message in (
         ({"beams": [30, 20, 10]}, "as `fwhm`"),
+        ({"beams": ["3 deg"] * 3}, "as `fwhm`"),
         ({"beams": polarized, "fwhm": 30}, "not both"),
         ({"halves": signal[0]}, "must be a pair"),
         ({"halves": signal[:, :, :48]}, "the shape and the channels"),

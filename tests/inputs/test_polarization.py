@@ -114,3 +114,14 @@ def test_files_that_make_no_pair_are_noticed(tmp_path):
     keys = {"file": [q.name, u.name], "frequency": "23 GHz", "sigma": "3 uK"}
     with pytest.raises(LildaskError, match='Set stokes = "QU"'):
         lildask.open_maps(write_run_file(tmp_path / "run.toml", keys))
+
+
+def test_a_list_of_labelled_arrays_keeps_what_they_state():
+    attrs = {"ordering": "RING", "polcconv": "IAU", "fwhm_arcmin": 600.0}
+    parts = [xr.DataArray(hp.reorder(m, n2r=True), dims="pix", attrs=attrs) for m in (I, Q, -U)]
+    for given in (parts, parts[1:]):
+        found = lildask.open_map(given, stokes="QU")
+        np.testing.assert_array_equal(found, [Q, U])
+        assert found.attrs["fwhm_arcmin"] == 600
+    with pytest.raises(LildaskError, match="ordering RING and nested"):
+        lildask.open_map([parts[1], parts[2].assign_attrs(ordering="nested")])

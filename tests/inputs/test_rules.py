@@ -380,6 +380,7 @@ def test_a_few_sentinels_are_missing_wherever_they_lie(tmp_path, mark):
     keys = {"sigma": 20, "unit": "mK_RJ", "ordering": "nested", "bands": 1.42}
     for found in (lildask.open_map(path), lildask.from_arrays([values], **keys)["signal"][0]):
         np.testing.assert_array_equal(np.flatnonzero(np.isnan(found)), unsampled)
+    assert lildask.degrade(path, nside=16).min() > 3000
 
 
 def test_a_sentinel_within_the_skys_range_is_sky():

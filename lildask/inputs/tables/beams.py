@@ -14,6 +14,7 @@ from lildask.errors import LildaskError, LildaskWarning, unknown
 from lildask.formats.files import AnyPath
 from lildask.formats.fits import is_fits
 from lildask.formats.tables import NumberTable, columns_of, read_fits_numbers, read_numbers
+from lildask.inputs.metadata import parsed
 from lildask.inputs.paths import path_of
 from lildask.inputs.tables.columns import (
     ERRORS,
@@ -26,6 +27,7 @@ from lildask.inputs.tables.columns import (
     sole_column,
 )
 from lildask.physics.instruments import find_band
+from lildask.physics.units import parse_width
 
 _MULTIPOLE = re.compile(r"(l|ℓ|ell|multipole)s?\b")
 _PROFILE = re.compile(r"theta|θ|angle|radius|arcmin|deg")
@@ -85,6 +87,8 @@ def as_window(
     given: Any, frequency: float | None = None, polarized: bool = False, label: str = "`beam`"
 ) -> tuple[float, ...]:
     """`read_window`, of a path, of b_ℓ from ℓ = 0, or of healpy's columns T, E, B and TE."""
+    if hasattr(given, "to_value") or (isinstance(given, str) and parsed(parse_width, given)):
+        raise LildaskError(f"{label} is b_ℓ or its file. Give a Gaussian's width as `fwhm`.")
     if isinstance(given, str | os.PathLike):
         return read_window(path_of(given), None, frequency, polarized=polarized)
     try:

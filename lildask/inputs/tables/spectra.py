@@ -77,7 +77,7 @@ def read_bandpass(
     try:
         band = Band.from_table(name, grid, transmission, frequency=frequency)
     except LildaskError as error:
-        hint = ' Set `bandpass_unit`, such as "MHz".' * ("frequency unit" in str(error))
+        hint = ' Set `bandpass_unit`, such as "MHz".' if "frequency unit" in str(error) else ""
         raise LildaskError(f"{path}: {error}{hint}") from None
     span = f"{band.edges[0]:.4g} to {band.edges[1]:.4g} GHz"
     if frequency and not band.edges[0] <= frequency <= band.edges[1]:
