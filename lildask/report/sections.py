@@ -231,7 +231,9 @@ def _truth(fit: xr.Dataset, found: Found) -> Section:
     text += "The distributions are over the pixels that the mask keeps."
     if is_degraded(fit):
         text += " A pixel that was only partly fitted is left out."
-    if not method_of(fit).by_scale:
+    if method_of(fit).by_scale:
+        text += " A multiscale fit cannot tell a foreground's monopole and dipole, so those differ."
+    else:
         text += (
             " A bias does not average down as σ does, so it grows in units of σ at a coarser nside."
         )
