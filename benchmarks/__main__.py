@@ -8,7 +8,7 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks import forecast, furax_peer, multiscale, patches, pipeline, solver
+from benchmarks import forecast, furax_peer, multiscale, patches, pipeline, real_sky, solver
 
 PARTS = {
     "solver": solver.against_scipy,
@@ -29,6 +29,9 @@ PARTS = {
     "whole-sky": patches.whole_sky,
     "killed-worker": patches.killed_worker,
     "multiscale": multiscale.speed,
+    "zero-levels": real_sky.speed,
+    "sources": real_sky.sources,
+    "no-sources": real_sky.no_sources,
     "forecast": forecast.speed,
     "forecast-workers": forecast.workers,
     "forecast-memory": forecast.memory,

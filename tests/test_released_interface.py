@@ -106,7 +106,8 @@ def test_a_command_keeps_its_arguments_its_flags_and_their_defaults(name):
     new = [written(parameter) for parameter in typer.main.get_command(app).commands[name].params]
     assert [word for word in new if word[0] != "-"] == [word for word in old if word[0] != "-"]
     assert {word for word in new if word.endswith("!")} <= set(old)
-    for word in set(old) - set(new):
+    now_optional = {f"{word}!" for word in new}
+    for word in set(old) - set(new) - now_optional:
         flag = word.partition("=")[0]
         assert flag in new, word
         assert flag[2:].partition("/")[0] in LEFT_TO_THE_INPUT.get(name, ()), word

@@ -155,7 +155,7 @@ def everything(fit, sky):
     mask = lildask.make_mask(fit, fwhm="10 deg", sky_fraction=0.8)
     return [
         mask,
-        lildask.apodize(mask, "5 deg"),
+        lildask.apodize(mask, "8 deg"),
         lildask.degrade(fit, nside=2),
         lildask.chi2_histogram(fit, mask=mask),
         lildask.normalized_error_pdf(fit, sky, "cmb", mask=mask, nside=8),

@@ -119,5 +119,5 @@ def test_polarized_spectra_are_drawn_with_errors_and_written_side_by_side(polari
     np.testing.assert_allclose(bars.mean(axis=1), own["dl"] * 1e12, rtol=1e-6)
     np.testing.assert_allclose(np.ptp(bars, axis=1), 2e12 * own["dl_sigma"], rtol=1e-6)
     table = np.genfromtxt(io.StringIO(spectrum_csv(spectra)), delimiter=",", names=True)
-    assert len(table.dtype.names) == 3 + 3 * 4
+    assert len(table.dtype.names) == 3 + 3 * 4 + 2  # the last two state the beam and the unit
     np.testing.assert_allclose(table["cl_sigma_BB"], spectra["cl_sigma"].sel(spectrum="BB"), 1e-7)

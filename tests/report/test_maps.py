@@ -126,13 +126,13 @@ def test_files_and_healpys_missing_value(tmp_path):
     [
         ({"center": (5, 120)}, "latitude from"),
         ({"center": 30}, "longitude, latitude"),
-        ({"width": "200 deg"}, "at most 150"),
+        ({"width": "170 deg"}, "at most 150"),
         ({"width": "wide"}, "not a number with a unit"),
         ({"scale": "logg"}, "log"),
         ({"scale": "log", "limits": (-1, 1)}, "symlog"),
         ({"limits": (3, 1)}, "rising"),
         ({"cmap": "planck"}, "colour maps"),
-        ({"graticule": 1e-9}, "spacing"),
+        ({"graticule": "1e-9 deg"}, "spacing"),
         ({"ax": "left"}, "matplotlib Axes"),
     ],
     ids=str,
@@ -140,3 +140,10 @@ def test_files_and_healpys_missing_value(tmp_path):
 def test_bad_options_are_refused(fitted, options, message):
     with pytest.raises(lildask.LildaskError, match=message):
         lildask.plot_map(fitted["cmb"], **options)
+
+
+def test_a_bare_width_is_degrees_and_says_so(fitted):
+    with pytest.warns(lildask.LildaskWarning, match="taken as degrees"):
+        bare = lildask.plot_map(fitted["cmb"], width=40)
+    stated = lildask.plot_map(fitted["cmb"], width="2400 arcmin")
+    np.testing.assert_array_equal(drawn(bare)[0].get_array(), drawn(stated)[0].get_array())
