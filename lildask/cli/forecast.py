@@ -72,6 +72,9 @@ def measure_r(
     knee_slope: KneeSlope = None,
     noise_spectrum: NoiseSpectrum = None,
     transfer: Transfer = None,
+    pixel_window: Annotated[
+        bool | None, _option("The pixels are averages. Default: only if lildask degraded them.")
+    ] = None,
     resume: Resume = False,
 ) -> None:
     """Measure r in observed Q and U, with its limit and a test for leftover foreground."""

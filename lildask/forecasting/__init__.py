@@ -36,6 +36,7 @@ def measure_r(
     knee_slope: ArrayLike | None = None,
     noise_spectrum: ArrayLike | PathLike | None = None,
     transfer: ArrayLike | PathLike | None = None,
+    pixel_window: bool | None = None,
 ) -> xr.Dataset:
     """Measure r in observed Q and U, with its posterior and a test for leftover foreground. Lazy.
 
@@ -79,6 +80,9 @@ def measure_r(
         ℓ, with values for all channels alike or for each.
     transfer
         The share of the sky's power that filtering has left at each ℓ, as such a table.
+    pixel_window
+        True if the pixels are averages, as a map maker's are, and False if they sample the sky at
+        their centres, as simulated ones do. By default only lildask's own degrading is undone.
 
     Returns
     -------
@@ -89,7 +93,7 @@ def measure_r(
     """
     given = dict(locals())
     maps = checked_maps(given.pop("maps"), given)
-    settings = ForecastSettings.of(maps, given | {"r": 0.0})
+    settings = ForecastSettings.of(maps, given | {"r": 0.0}).for_observed(maps)
     if noise_maps is None:
         noise_maps = maps.attrs.get("forecast_settings", {}).get("noise_maps")
     return tasks.lazy_measurement(maps, settings, noise_maps)

@@ -1,6 +1,7 @@
 """What `forecast` and `measure_r` are told, checked and with its defaults. No pixel is read."""
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
@@ -13,12 +14,12 @@ from dask.base import tokenize
 from lildask import schema
 from lildask._typing import Array, Floats
 from lildask.compute import blocks
-from lildask.errors import LildaskError, unknown
+from lildask.errors import LildaskError, LildaskWarning, unknown
 from lildask.forecasting.pipeline import SMALL_SKY_LMIN, Design
 from lildask.forecasting.skies import Channels
 from lildask.formats.tables import read_numbers
 from lildask.inputs.paths import path_of
-from lildask.physics.cmb import check_r
+from lildask.physics.cmb import check_r, cmb_spectra
 from lildask.physics.instruments import instrument_bands
 from lildask.physics.laws import Blackbody
 from lildask.physics.model import Model
@@ -29,6 +30,7 @@ from lildask.schema.noise import histories_of, knees_of, with_knees
 from lildask.settings import METHODS, OPTIONS, FitSettings
 from lildask.simulation import simulate
 from lildask.simulation.noise import check_seed, choose_knees
+from lildask.sphere.beams import pixel_window
 from lildask.sphere.pixels import directions, pixel_size
 from lildask.sphere.pseudo_cl import Bins
 
@@ -71,6 +73,9 @@ class ForecastSettings:
     bin_width: int = 10
     galaxy: str | None = None
     beamed: bool | None = None
+    pixel_window: bool | None = None
+    #: The response of observed maps' pixels, if they are averages.
+    pixels: Floats | None = None
     #: Once resolved, these four are arrays with a first axis for the channels that are used.
     gain_error: Any = 0.0
     angle_error: Any = 0.0  # arcmin
@@ -102,11 +107,30 @@ class ForecastSettings:
     def model(self) -> Model:
         return choose_model(self.fit.model)
 
+    def for_observed(self, maps: xr.Dataset) -> "ForecastSettings":
+        """With the window of their pixels. A forecast's skies are sampled, and have none."""
+        nside, finer = schema.nside_of(maps), maps.attrs.get("degraded_from")
+        if not (bool(finer) if self.pixel_window is None else self.pixel_window):
+            return replace(self, pixel_window=False)
+        # Averaging folds a few percent of the power near this multipole onto the tensors' peak.
+        folded = 5 * nside
+        ee = cmb_spectra(folded)[1, -1] * np.median(_beams(maps, folded)[:, -1]) ** 2
+        if ee > cmb_spectra(nside)[2, -1]:
+            warnings.warn(
+                f"The pixels of nside {nside} do not resolve these beams, so the CMB's finer E "
+                "modes are aliased into B, and r will be too high. Use finer maps, or rebeam "
+                f"them to {2 * pixel_size(nside):.0f} arcmin or more before degrading them.",
+                LildaskWarning,
+                stacklevel=3,
+            )
+        window = pixel_window(nside, 3 * nside - 1, within=None if self.pixel_window else finer)
+        return replace(self, pixel_window=True, pixels=window)
+
     def recorded(self, *, without: Sequence[str] = ()) -> dict[str, Any]:
         """As JSON, but for the fit's. A table is known by its checksum."""
         found = {}
         for name, value in vars(self).items():
-            if name in ("fit", "files", "realizations", *without):
+            if name in ("fit", "files", "pixels", "realizations", *without):
                 continue
             if isinstance(value, np.ndarray):
                 value = value.tolist() if value.ndim == 1 else f"a table, {tokenize(value)}"
@@ -117,9 +141,10 @@ class ForecastSettings:
         """For `maps` of the channels that are used."""
         assert self.lmax is not None
         bands, beams = schema.bands_of(maps), _beams(maps)
+        filters = np.ones_like(beams) if self.transfer is None else np.sqrt(self.transfer)
         channels = Channels(
             beams,
-            np.ones_like(beams) if self.transfer is None else np.sqrt(self.transfer),
+            filters if self.pixels is None else filters * self.pixels,
             noise_shapes(maps, beams.shape[1] - 1),
             self.noise_spectrum,
             np.array([band.per_cmb for band in bands]),
@@ -288,8 +313,8 @@ def _cmb_name(model: Model) -> str:
     )
 
 
-def _beams(maps: xr.Dataset) -> Floats:
-    lmax = 3 * schema.nside_of(maps) - 1
+def _beams(maps: xr.Dataset, lmax: int | None = None) -> Floats:
+    lmax = lmax or 3 * schema.nside_of(maps) - 1
     if any(band.window or band.fwhm is not None for band in schema.bands_of(maps)):
         return beam_windows(maps, lmax)
     return np.ones((maps.sizes["channel"], lmax + 1))

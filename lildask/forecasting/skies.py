@@ -29,7 +29,7 @@ class Channels:
     """What is known of each channel before its pixels are read. Arrays are (channel, ℓ)."""
 
     beams: Floats
-    filters: Floats  # the square root of the transfer function
+    filters: Floats  # the square root of the transfer function, times any pixel window
     noise_shapes: Floats  # N_ℓ = variance × 4π / npix × shape
     noise_table: Floats | None  # N_ℓ itself, which then leaves the variance only its pattern
     per_cmb: Floats  # (channel,): what it reads of 1 K_CMB

@@ -108,6 +108,7 @@ class Run:
             self.constants,
             repr([maps.attrs.get(key) for key in ("bands", "resolution")]),
             settings.recorded(without=later),
+            settings.pixels,
             __version__,
         )
 

@@ -13,6 +13,7 @@ from lildask.errors import LildaskError
 from lildask.physics.cmb import cmb_spectra, tensor_spectra
 from lildask.report import html
 from lildask.report.canvas import figure_of, legend, literal, new_figure, panels
+from lildask.sphere.beams import pixel_window
 
 #: The tensors that are drawn beside a sky that has none.
 _SHOWN_R = (0.01, 0.001)
@@ -211,9 +212,22 @@ def measurement_verdicts(found: xr.Dataset) -> list[tuple[str, str, str]]:
     text = "It comes from ℓ = {} to {}, on {:.0%} of the sky.".format(
         *_multipoles(found), float(found["sky_fraction"])
     )
+    if found.attrs.get("settings", {}).get("pixel_window") is False:
+        text += _on_pixels(found)
     if any(kind == "bad" for kind, _, _ in checks):
         return [("bad", headline, f"{text} Do not quote it before you have read on."), *checks]
     return [("good" if leftover.is_tested else "note", headline, text), *checks]
+
+
+def _on_pixels(found: xr.Dataset) -> str:
+    ell = np.rint(found["ell"].values).astype(int)
+    lost = pixel_window(found.attrs["maps_nside"], ell[-1])[ell] ** -2 - 1
+    sky = found["bb_lensing"] + max(float(found["r"]), 0) * found["bb_tensor"]
+    shift = 1e3 * float(found["r_weight"] @ (lost * sky))
+    return (
+        " The pixels are taken as samples of the sky. If they are averages, as a map maker's are, "
+        f"give pixel_window, which would add about {shift:.2g} × 10⁻³."
+    )
 
 
 def _on_noise(found: xr.Dataset) -> tuple[str, str, str]:

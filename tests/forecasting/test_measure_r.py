@@ -87,6 +87,22 @@ def test_beams_and_a_filter_are_undone(found):
     assert abs(seen["r"] - found["r"]) < 0.7 * found["r_sigma"]
 
 
+def test_degrading_is_undone_and_is_warned_of_where_it_aliases():
+    galaxy = galaxies.obeying(32, "so-sat", beams=0, depth=1e-3).compute()
+    galaxy["signal"][:] = 0
+    fine, options = galaxies.observed(galaxy, 0, 0.1), {"knee": 0, "lmax": 24, **QUICK}
+    with pytest.warns(lildask.LildaskWarning, match="aliased into B"):
+        measure_r(lildask.degrade(fine, nside=16), **options)
+    smooth = lildask.rebeam(fine, fwhm="8 deg")
+    coarse = lildask.degrade(smooth, nside=16)
+    right, undone, left = (
+        float(measure_r(maps, pixel_window=window, **options)["bb"][-1])
+        for maps, window in ((smooth, None), (coarse, None), (coarse, False))
+    )
+    assert undone / right == pytest.approx(1, abs=0.04)
+    assert left / right < 0.92
+
+
 def test_a_false_r_is_named_on_the_page_and_marginalizing_removes_it(found):
     sky = galaxies.observed(galaxies.obeying(16, beams=0, tilt=0.05).compute(), 0)
     options = {"index_nside": 0, "mask": galaxies.beyond(16), "bin_width": 5, "lmin": 7}
