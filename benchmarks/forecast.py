@@ -19,6 +19,7 @@ from lildask.report.forecast import summarise
 from tests.support import b_modes, galaxies
 
 INDICES = ("dust_beta", "dust_temperature", "sync_beta")
+PATCHES = [(8, 8, 8), (32, 32, 32), (64, 8, 4), (32, 4, 2)]
 TIMED = dict(zip(INDICES, (64, 8, 4), strict=True))
 
 
@@ -35,7 +36,7 @@ def describe(summary):
 def recovery(data):
     """100 observed skies at each r, whose Galaxy obeys the model."""
     for r in (0.0, 0.01):
-        found = b_modes.measured_skies(100, r, nside=16)
+        found = b_modes.measured_skies(100, r, nside=8)
         mean, scatter = (1e3 * float(x) for x in (found["r"].mean(), found["r"].std(ddof=1)))
         yield (
             f"r = {r:g}",
@@ -47,17 +48,14 @@ def recovery(data):
 
 
 def alarms(data):
-    """The test in the report of a fit, on clean skies whose noise is as stated or 3% off."""
-    galaxy, mask = galaxies.obeying(16, beams=0).compute(), galaxies.beyond(16)
-    levels = {"as stated": lambda _: 1.0, "3% off": lambda rng: rng.choice([0.97, 1.03], (15, 1))}
-    for name, level in levels.items():
-        found = []
-        for seed in range(100):
-            maps = galaxies.observed(galaxy, seed, noise=level(np.random.default_rng(seed)))
-            patches = ("auto", 2, 0, None)[seed % 4]
-            fit = lildask.fit(maps, model="dust-sync", index_nside=patches, mask=mask).compute()
-            found.append(b_modes.leftover(fit, maps, mask).significance)
-        yield name, f"{sum(own > ALARM for own in found)} alarms; the most is {max(found):.1f}σ"
+    """The test in the report of a fit, on clean skies whose channels' noise is each 3% off."""
+    galaxy, mask, found = galaxies.obeying(16, beams=0).compute(), galaxies.beyond(16), []
+    for seed in range(100):
+        levels = np.random.default_rng(seed).choice([0.97, 1.03], (15, 1))
+        maps, patches = galaxies.observed(galaxy, seed, noise=levels), ("auto", 2, None)[seed % 3]
+        fit = lildask.fit(maps, model="dust-sync", index_nside=patches, mask=mask).compute()
+        found.append(b_modes.leftover(fit, maps, mask).significance)
+    yield "100 skies", f"{sum(own > ALARM for own in found)} alarms; the most is {max(found):.1f}σ"
 
 
 def leftover(data):
@@ -79,8 +77,7 @@ def leftover(data):
 def so_sat(data):
     maps, mask = galaxies.so_sat(data)
     compare = {"plain": {}, "marginalized": {"marginalize": True}}
-    options = {"index_nside": 0, "lmin": 30, "lmax": 260, "realizations": 40}
-    options["noise_simulations"] = 20
+    options = {"index_nside": 0, "lmin": 30, "lmax": 260, "realizations": 100}
     for found in summarise(forecast(maps, mask=mask, compare=compare, **options)):
         yield found.name, describe(found)
     (path,) = (data / "so-sat").glob("milca_results*.csv")
@@ -95,11 +92,9 @@ def so_sat(data):
 
 def litebird(data):
     maps, mask = galaxies.d1s1(data)
-    compare = {str(own): {"index_nside": own} for own in (8, TIMED, "auto")}
-    compare["8, marginalized"] = {"index_nside": 8, "marginalize": True}
-    compare["multiscale"] = {"method": "multiscale"}
-    counts = {"realizations": 2, "noise_simulations": 16}
-    for found in summarise(forecast(maps, mask=mask, compare=compare, **counts)):
+    compare = {str(p): {"index_nside": dict(zip(INDICES, p, strict=True))} for p in PATCHES}
+    compare["auto"] = {"index_nside": "auto"}
+    for found in summarise(forecast(maps, mask=mask, compare=compare, realizations=30)):
         yield found.name, describe(found)
 
 

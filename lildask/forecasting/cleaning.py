@@ -9,6 +9,7 @@ from lildask._typing import Array, Floats
 from lildask.forecasting.skies import Noise
 from lildask.schema import patches
 from lildask.separation.arrays import ArrayFitter
+from lildask.separation.multiscale import MultiscaleFitter
 from lildask.sphere.beams import convolve
 
 # Scales are passed over where the noise is this many times its least.
@@ -81,6 +82,21 @@ class PixelCleaner:
         for channel in range(signal.shape[1]):
             masked[:, channel] -= convolve(masked[:, channel], self._low, iterations=0)
         return masked
+
+
+class MultiscaleCleaner:
+    """The same two steps by the multiscale fit, which weights each scale itself."""
+
+    def __init__(self, fitter: MultiscaleFitter) -> None:
+        self._fitter = fitter
+
+    def fit(self, signal: Array, shares: Floats | None = None) -> dict[str, Array]:
+        """Its weights are found as they are applied, so this only keeps the sky."""
+        return {"signal": signal}
+
+    def clean(self, fit: dict[str, Array], to: list[Array]) -> list[Cleaned]:
+        none = np.broadcast_to(np.float32(0), fit["signal"].shape)
+        return [Cleaned(cmb, none) for cmb in self._fitter.cmb(fit["signal"], to=to)]
 
 
 def _scaled(noise: tuple[Array, ...] | list[Array], shares: Floats) -> list[Array]:

@@ -128,6 +128,15 @@ class Simulations:
         pairs = self._crossed(first)[self._pairs] if second is None else self._across(first, second)
         return 2 * np.atleast_2d(np.cov(pairs.T))
 
+    def shortfall(self, modes: Array, mean: Floats) -> Floats:
+        """(bin,): the known `mean` band power of maps like `modes`, over what these few have.
+
+        In a bin of few modes, most of the chance in their covariance is that in their power.
+        """
+        powers = np.array([self.pipeline.binning.of_modes(own) for own in modes])
+        is_clear = np.minimum(mean, powers.mean(axis=0)) > powers.std(axis=0)
+        return np.divide(mean, powers.mean(axis=0), out=np.ones_like(mean), where=is_clear)
+
     def likelihood(self, template: Floats | None) -> Likelihood:
         """At the simulated r."""
         design, binning, outputs = self.pipeline.design, self.pipeline.binning, self.stacked.output
@@ -184,6 +193,14 @@ def measure(
         else simulations.scatter(own.tracer, own.error).mean(axis=0)
     )
     at_zero = simulations.likelihood(template if marginalize else None)
+    usual = at_zero.noise_bias + at_zero.lensing + simulations.lasting(own.error, own.error)
+    of_rest = simulations.shortfall(own.output, usual)
+    of_tensors = simulations.shortfall(own.tensors, at_zero.tensor)
+    at_zero = replace(
+        at_zero,
+        covariance=_scaled(at_zero.covariance, of_rest),
+        steady=_scaled(at_zero.steady, of_rest),
+    )
     if difference:
         # The halves' cross spectrum is that of their mean, less that of half their difference.
         bias = binning.of_modes(difference[0].modes) + own.leakage.mean(axis=0)
@@ -193,8 +210,8 @@ def measure(
         at_zero = at_zero.with_more(np.diag(simulations.biases.var(axis=0, ddof=1) / len(each)))
     growth = Growth(
         at_zero,
-        simulations.covariance(own.output, own.tensors),
-        simulations.covariance(own.tensors),
+        _scaled(simulations.covariance(own.output, own.tensors), np.sqrt(of_rest * of_tensors)),
+        _scaled(simulations.covariance(own.tensors), of_tensors),
         of_noise.var(axis=0, ddof=1) * len(pipeline.observed),
     )
     likelihood, posterior = growth.at_best(bb), growth.posterior(bb)
@@ -259,6 +276,10 @@ class Growth:
         spline = CubicSpline(np.log(nodes + R_GRID[1]), logs)(np.log(R_GRID + R_GRID[1]))
         density = np.exp(spline - spline.max())
         return density / trapezoid(density, R_GRID)
+
+
+def _scaled(covariance: Floats, factors: Floats) -> Floats:
+    return covariance * np.outer(factors, factors)
 
 
 def _variables(likelihood: Likelihood, pipeline: Pipeline) -> dict[str, Floats | float]:

@@ -12,12 +12,13 @@ import numpy as np
 from lildask._typing import Array, Floats
 from lildask.analysis.leftover import LeftoverTest
 from lildask.errors import LildaskError, warn_from_task
-from lildask.forecasting.cleaning import Cleaned, PixelCleaner, Scales
+from lildask.forecasting.cleaning import Cleaned, MultiscaleCleaner, PixelCleaner, Scales
 from lildask.forecasting.skies import Channels, Noise, draw_alm, galaxy_in, miscalibrated
 from lildask.physics.bands import Band
 from lildask.physics.cmb import cmb_spectra, tensor_spectra
 from lildask.physics.model import Model
 from lildask.separation.arrays import ArrayFitter
+from lildask.separation.multiscale import MultiscaleFitter
 from lildask.solver.observations import is_valid
 from lildask.sphere import harmonics
 from lildask.sphere.coupling import Weighting, mode_coupling
@@ -168,9 +169,12 @@ class Pipeline:
     halves: Floats | None = None
 
     def __init__(
-        self, design: Design, fitter: ArrayFitter, sky: Array, noise: Noise, mask: Array
+        self, design: Design, fitter: ArrayFitter | None, sky: Array, noise: Noise, mask: Array
     ) -> None:
-        """`sky` is at the common beam. Its fit gives the typical indices and weights."""
+        """`sky` is at the common beam. Its fit gives the typical indices and weights.
+
+        With no `fitter` for pixels, the multiscale fit is used.
+        """
         self.design, self.noise, self.nside = design, noise, nside_of_map(mask)
         self._kept, lmax = mask > 0, int(design.edges[-1]) - 1
         self.sky_fraction = float(np.mean(mask**2) ** 2 / np.mean(mask**4))
@@ -179,8 +183,7 @@ class Pipeline:
         self.modes = BModes(mask, design.reach)
         self.test = LeftoverTest(mask, noise.shapes[:, : design.reach + 1], self.lmin, lmax)
         pivot = max(min(_PIVOT, lmax * 2 // 3), 2)
-        rng = np.random.default_rng([design.seed, _VARIANCES])
-        self._cleaner = PixelCleaner(fitter, design.cmb, noise, mask, pivot, rng)
+        self._cleaner = _cleaner(design, fitter, noise, mask, pivot)
         self._first_fit = self._cleaner.fit(sky)
 
         beam = design.channels.beam[: design.reach + 1]
@@ -191,6 +194,8 @@ class Pipeline:
         sought = np.array([self._tensors, self._cmb_spectra[1]])[:, : lmax + 1]
         self._scales = Scales.of(self._typical_mixing(), typical, spectra, sought)
         self._filters = self._scales.filters.astype(np.float32)[:, self.modes.degrees]
+        if fitter is None:
+            self._filters = self._filters[:0]  # it leaves no residuals to mix in
 
         self._control_spectrum = (self._scales.weights**2 * spectra).sum(axis=0)
         squares = self._scales.weights[:, pivot] ** 2 * noise.shapes[:, pivot]
@@ -295,7 +300,8 @@ class Pipeline:
         """(channel, component) with the CMB first, at the median indices."""
         found, columns = self._first_fit, []
         for part in sorted(self.design.model.components, key=lambda c: c.name != self.design.cmb):
-            seen = {p.name: found[f"{part.name}_{p.name}"][self._kept] for p in part.varying}
+            names = {p.name: f"{part.name}_{p.name}" for p in part.varying}
+            seen = {own: found[name][self._kept] for own, name in names.items() if name in found}
             known = {name: v[np.isfinite(v)] for name, v in seen.items() if np.isfinite(v).any()}
             medians = {name: float(np.median(values)) for name, values in known.items()}
             columns.append(part.response(self.design.bands, **medians))
@@ -328,7 +334,7 @@ class Forecast(Pipeline):
     def __init__(
         self,
         design: Design,
-        fitter: ArrayFitter,
+        fitter: ArrayFitter | None,
         arrays: Mapping[str, Array],
         mask: Array,
         galaxy: str | None,
@@ -342,7 +348,9 @@ class Forecast(Pipeline):
         if not galaxy and sky is arrays["signal"]:
             self._warn_of_a_cmb()
         rng = np.random.default_rng([design.seed, _PILOT, 1])
-        self.mixture = self._find_mixture(self.analyse(self.galaxy + noise.draw(rng)[0])[0])
+        self.mixture = np.zeros(len(design.bands))
+        if fitter is not None:
+            self.mixture = self._find_mixture(self.analyse(self.galaxy + noise.draw(rng)[0])[0])
 
     def _warn_of_a_cmb(self) -> None:
         """The CMB is nearly all E, and what a Galaxy leaves in its place is not."""
@@ -365,7 +373,7 @@ class Measurement(Pipeline):
     """About the Galaxy that the fit finds in an observed sky."""
 
     def __init__(
-        self, design: Design, fitter: ArrayFitter, arrays: Mapping[str, Array], mask: Array
+        self, design: Design, fitter: ArrayFitter | None, arrays: Mapping[str, Array], mask: Array
     ) -> None:
         """The halves are fitted if they are among the maps' `arrays`."""
         noise, mask = _noise_and_mask(design, arrays, arrays["signal"], mask)
@@ -396,6 +404,18 @@ class Measurement(Pipeline):
         if number < TESTED_SIMULATIONS:
             powers = self.test.powers(self.whitened(found.residual))
         return simulated._replace(tensors=tensors, powers=powers)
+
+
+def _cleaner(
+    design: Design, fitter: ArrayFitter | None, noise: Noise, mask: Array, pivot: int
+) -> PixelCleaner | MultiscaleCleaner:
+    if fitter is not None:
+        rng = np.random.default_rng([design.seed, _VARIANCES])
+        return PixelCleaner(fitter, design.cmb, noise, mask, pivot, rng)
+    # It takes E and B apart, which a cut would mix, and so it is given all that is observed.
+    sky = design.bands, design.model, design.channels.beam
+    seen = noise.variance.min(axis=(0, 1)) > 0
+    return MultiscaleCleaner(MultiscaleFitter(*sky, noise.shapes, noise.variance, seen))
 
 
 def _with_nan(maps: Array, name: str) -> Array:

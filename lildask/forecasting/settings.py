@@ -94,8 +94,6 @@ class ForecastSettings:
                 f"The fits that r comes from take no `{unused[0]}`. Take it out of the run file, "
                 "and cut any sources with the mask."
             )
-        if METHODS[fit.method].by_scale:
-            raise LildaskError(f"Method {fit.method!r} cannot fit many skies in turn.")
         if fit.model is None:
             has_enough = maps.sizes["channel"] >= _CHANNELS_FOR_TEMPERATURE
             fit = replace(fit, model="dust-sync" if has_enough else "dust-sync-fixed-temperature")
@@ -125,6 +123,10 @@ class ForecastSettings:
             )
         window = pixel_window(nside, 3 * nside - 1, within=None if self.pixel_window else finer)
         return replace(self, pixel_window=True, pixels=window)
+
+    @property
+    def by_scale(self) -> bool:
+        return METHODS[self.fit.method].by_scale
 
     def recorded(self, *, without: Sequence[str] = ()) -> dict[str, Any]:
         """As JSON, but for the fit's. A table is known by its checksum."""
@@ -163,6 +165,11 @@ class ForecastSettings:
         used = np.array([self.model.uses(band) for band in schema.bands_of(maps)])
         if not used.any():
             raise LildaskError(f"Model {self.model.name} uses none of these maps' channels.")
+        if self.marginalize and self.by_scale:
+            raise LildaskError(
+                "`marginalize` takes its template from each channel's residual, and method "
+                f"{self.fit.method!r} has none."
+            )
         lmin, lmax = self._multipoles(maps.isel(channel=used))
         if self.galaxy is not None:
             like_signal = [str(n) for n in maps if set(maps[n].dims) == set(maps["signal"].dims)]

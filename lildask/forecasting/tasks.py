@@ -26,7 +26,7 @@ from lildask.inputs.masks import in_memory, mask_weights
 from lildask.schema.noise import knees_of
 from lildask.separation.arrays import ArrayFitter
 from lildask.separation.patches import sources_of
-from lildask.separation.per_pixel import prepare
+from lildask.separation.per_pixel import BlockFitter, prepare
 from lildask.sphere.coupling import Weighting
 
 _POWER = "K_CMB^2"
@@ -92,10 +92,7 @@ class Run:
         self.mask, values = mask_weights(mask, maps), in_memory(mask)
         if values is not None and values.shape == self.mask.shape <= (_CHECKED_AT_ONCE,):
             Weighting(values, 2, purify=True)
-        self.fitter, lazy, attrs = prepare(
-            maps, replace(settings.fit, mask=None, splits=False, covariance=False)
-        )
-        self.constants = {name: own for name, own in lazy.items() if name not in schema.MAPS}
+        self.fitter, self.constants, attrs = _fitter(maps, settings)
         self.sources = [*attrs["sources"], *sources_of(mask), *settings.files]
         self.recorded = settings.recorded() | {"model": attrs["model"]}
         self.recorded |= {name: attrs["settings"][name] for name in ("method", "index_nside")}
@@ -104,7 +101,7 @@ class Run:
         self.token = tokenize(
             inputs,
             self.mask.name if values is None else values,
-            self.fitter,
+            self.fitter or repr(attrs["model"]),
             self.constants,
             repr([maps.attrs.get(key) for key in ("bands", "resolution")]),
             settings.recorded(without=later),
@@ -131,6 +128,18 @@ class Run:
     @property
     def memory(self) -> float:
         return _MEMORY * sum(array.nbytes for array in self.arrays.values())
+
+
+def _fitter(
+    maps: xr.Dataset, settings: ForecastSettings
+) -> tuple[BlockFitter | None, dict[str, Any], dict[str, Any]]:
+    """The fitter of pixels if there is one, its lazy constants, and a fit's attributes."""
+    own = replace(settings.fit, mask=None, splits=False, covariance=False)
+    if settings.by_scale:
+        bands = schema.bands_of(maps)
+        return None, {}, schema.fit_attrs(maps, settings.model, bands, own.recorded(), [])
+    fitter, lazy, attrs = prepare(maps, own)
+    return fitter, {name: lazy[name] for name in lazy if name not in schema.MAPS}, attrs
 
 
 def lazy_forecast(
@@ -197,6 +206,11 @@ def _add_forecast(graph: Graph, run: Run) -> tuple[Key, list[Key]]:
 
 def lazy_measurement(maps: xr.Dataset, settings: ForecastSettings, noise_maps: Any) -> xr.Dataset:
     """Its ``simulations`` are a variable, so that a store keeps each one as it ends."""
+    if settings.by_scale:
+        raise LildaskError(
+            "measure_r simulates about the Galaxy that a fit in pixels finds, so it cannot use the "
+            f"run file's method {settings.fit.method!r}."
+        )
     noises, paths = ({}, []) if noise_maps is None else _open_noise(noise_maps, maps, settings)
     has_halves = settings.fit.splits and not noises and all(name in maps for name in _HALVES)
     if noises:
@@ -326,7 +340,7 @@ def _numbered(count: int, meaning: str) -> xr.Variable:
 def _set_up(
     kind: Callable[..., Pipeline],
     design: Design,
-    fitter: Any,
+    fitter: BlockFitter | None,
     constant_names: list[str],
     names: list[str],
     constants: list[Array],
@@ -334,7 +348,7 @@ def _set_up(
     mask: Array,
 ) -> Pipeline:
     fixed = dict(zip(constant_names, constants, strict=True))
-    of_arrays = ArrayFitter(fitter, list(range(len(design.bands))), fixed)
+    of_arrays = fitter and ArrayFitter(fitter, list(range(len(design.bands))), fixed)
     return kind(design, of_arrays, dict(zip(names, arrays, strict=True)), mask)
 
 

@@ -108,6 +108,15 @@ def test_noise_is_drawn_with_the_stated_covariance_of_q_and_u():
     np.testing.assert_allclose(np.cov(drawn), [[1, -1.2], [-1.2, 4]], rtol=0.1)
 
 
+def test_the_multiscale_fit_passes_the_cmb_and_takes_out_the_galaxy():
+    maps = galaxies.obeying(16, beams=2).isel(channel=[0, 3, 6, 8, 11, 14])
+    compare = {"pixels": {"model": FIXED}, "multiscale": {"method": "multiscale"}}
+    options = {"realizations": 1, "noise_simulations": 10, "mask": galaxies.beyond(16), "r": 0.5}
+    pixels, multiscale = summarise(forecast(maps, compare=compare, **options))
+    assert multiscale.bias == pytest.approx(pixels.bias, abs=0.5 * pixels.sigma)
+    assert abs(multiscale.foreground_bias) < 0.01
+
+
 def test_delensing_lowers_the_lensing_of_the_skies_and_of_the_fit():
     maps = galaxies.obeying(16, beams=0, depth=0.01)
     compare = {"whole": {}, "delensed": {"lensing": 0.3}}
@@ -225,6 +234,7 @@ def test_a_presets_knee_is_drawn_unless_it_is_turned_off(small):
         ({"realizations": 0}, "realizations"),
         ({"realizations": 10**9}, "up to 100,000"),
         ({"noise_simulations": 10**9}, "up to 2,000"),
+        ({"method": "multiscale", "marginalize": True}, "has none"),
         ({"lensing": -0.5}, "`lensing` must be a number"),
         ({"gain_error": [0.01, 0.02]}, "or 6 of them"),
         ({"angle_error": 0.2}, "angle_error"),

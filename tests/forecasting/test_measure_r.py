@@ -48,7 +48,7 @@ def test_on_the_whole_sky_the_posterior_is_the_exact_one(r):
 def test_a_small_run_of_the_monte_carlo_test_is_as_pinned():
     found = b_modes.measured_skies(1, 0.01, nside=8, halves=True).isel(sky=0)
     numbers = [1e3 * float(found[name]) for name in ("r", "r_sigma", "r_upper")]
-    assert numbers == pytest.approx([9.193, 2.662, 16.30], rel=0.01)
+    assert numbers == pytest.approx([9.302, 3.191, 18.60], rel=0.01)
 
 
 def test_it_is_lazy_and_r_follows_from_the_band_powers(sky, found, no_compute):
@@ -88,9 +88,9 @@ def test_beams_and_a_filter_are_undone(found):
 
 
 def test_degrading_is_undone_and_is_warned_of_where_it_aliases():
-    galaxy = galaxies.obeying(32, "so-sat", beams=0, depth=1e-3).compute()
+    galaxy = galaxies.obeying(32, beams=0, depth=1e-3).compute().isel(channel=[0, 6, 8, 14])
     galaxy["signal"][:] = 0
-    fine, options = galaxies.observed(galaxy, 0, 0.1), {"knee": 0, "lmax": 24, **QUICK}
+    fine, options = galaxies.observed(galaxy, 0, 0.1), {"lmax": 24, **QUICK}
     with pytest.warns(lildask.LildaskWarning, match="aliased into B"):
         measure_r(lildask.degrade(fine, nside=16), **options)
     smooth = lildask.rebeam(fine, fwhm="8 deg")
