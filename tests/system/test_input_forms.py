@@ -86,6 +86,15 @@ TAKE_A_MASK = {
     "residual_map": lambda m, c: lildask.residual_map(c.fit, c.maps, mask=m).rms,
     "report_html": lambda m, c: reported(c.fit, m),
 }
+# These take longer, so they are given one form that is unlike a NESTED array in every way.
+TAKE_A_MASK_SLOWLY = {
+    "measure_r": lambda m, c: lildask.measure_r(c.galaxy, mask=m, **_OF_ONE_SKY).r,
+    "zero_levels": lambda m, c: lildask.zero_levels(lildask.simulate(16), mask=m).monopole,
+    "find_sources": lambda m, c: (
+        lildask.find_sources(lildask.simulate(16, beams=True), threshold=3, mask=m).lat
+    ),
+}
+_OF_ONE_SKY = {key: value for key, value in QUICK.items() if key != "realizations"}
 TAKE_LABELS = {"fit": lambda m, c: fitted(c, index_nside={"dust_beta": m}).dust_beta}
 TAKE_HITS = {
     "simulate": lambda m, c: lildask.simulate(NSIDE, bands=["planck/100"], hits=m).variance
@@ -147,8 +156,19 @@ def test_every_form_gives_every_function_the_same_result(tmp_path, case, kind, f
         np.testing.assert_allclose(found, expected, atol=scale, err_msg=name)
 
 
+@pytest.mark.parametrize("name", TAKE_A_MASK_SLOWLY)
+def test_the_slower_functions_take_a_masks_file_as_they_take_its_array(tmp_path, case, name):
+    weights, call = case.values["mask"], TAKE_A_MASK_SLOWLY[name]
+    path = FORMS["FITS, partial, RING"](tmp_path, weights, None)
+    expected = np.asarray(call(weights, case))
+    assert np.abs(expected).max() > 0
+    np.testing.assert_allclose(call(path, case), expected, rtol=1e-4)
+
+
 def test_the_table_holds_every_function_that_takes_a_map():
-    listed = {name.split()[0] for functions in KINDS.values() for name in functions}
+    listed = {
+        name.split()[0] for functions in (*KINDS.values(), TAKE_A_MASK_SLOWLY) for name in functions
+    }
     public = {name: getattr(lildask, name) for name in lildask.__all__}
     takers = {
         name
