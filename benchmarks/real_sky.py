@@ -1,7 +1,7 @@
 """Print the figures of docs/validation/real-sky.md.
 
 ``python -m benchmarks.real_sky ../shared/data`` gives those of zero levels, and
-``python -m benchmarks real-sky sources`` those of large skies.
+``python -m benchmarks zero-levels sources no-sources`` those of large skies.
 """
 
 import argparse
@@ -66,11 +66,22 @@ def simulated_offsets(nside=128):
     yield "error of a level over its σ: rms, largest", f"{pulls.std():.2f}, {abs(pulls).max():.1f}"
 
 
+def true_noise(nside):
+    """Planck's, in pixels of `nside`. The default is that of nside 2048 at any nside."""
+    return np.array(lildask.simulate(1).attrs["simulation"]["sigma"]) * nside / 2048
+
+
 def stored_sky(work, nside):
     """Planck's beams and layout, with zero levels and sources."""
     path = work / f"sky{nside}.zarr"
     if not path.exists():
-        options = {"beams": True, "coarse_lfi": True, **SOURCES, **OFFSETS}
+        options = {
+            "beams": True,
+            "coarse_lfi": True,
+            "sigma": true_noise(nside),
+            **SOURCES,
+            **OFFSETS,
+        }
         lildask.write(lildask.simulate(nside, seed=SEEDS[0], **options), path)
     return lildask.open_maps(path)
 
@@ -101,9 +112,7 @@ def sources(work, nside):
 
 
 def no_sources(work, nside):
-    # The default noise is that of nside 2048's pixels at any nside.
-    sigma = np.array(lildask.simulate(1).attrs["simulation"]["sigma"]) * nside / 2048
-    sky = lildask.simulate(nside, seed=SEEDS[1], beams=True, sigma=sigma, cib=True)
+    sky = lildask.simulate(nside, seed=SEEDS[1], beams=True, sigma=true_noise(nside), cib=True)
     yield "found on a sky with none", by_latitude(lildask.find_sources(sky)["lat"])
 
 

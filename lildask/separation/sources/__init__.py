@@ -54,7 +54,7 @@ def find_sources(
     maps
         Intensity, at nside 16 or more. Every channel needs its beam.
     threshold
-        The least signal-to-noise, from 3 up. Noise alone passes 5 about ten times at nside 2048.
+        The least signal-to-noise, from 3 up.
     mask
         Search only where this is above 0.
 

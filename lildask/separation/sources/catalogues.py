@@ -35,7 +35,7 @@ _POSITIONS = {
     ("lon", "lat"): None,
     ("longitude", "latitude"): None,
 }
-# Each frame's name in astropy, and as the letter of a CSV file that lildask writes.
+# Each frame's name in astropy, and its headings in a CSV file that lildask writes.
 _FRAMES = {"galactic": "galactic", "equatorial": "icrs", "ecliptic": "barycentricmeanecliptic"}
 _HEADINGS = {
     "galactic": ("glon", "glat"),
