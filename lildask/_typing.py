@@ -18,7 +18,9 @@ Floats = NDArray[np.float64]
 # These are unions at run time too, so that ``Angle | None`` works in any signature.
 #: An angle with its unit, such as ``"5 arcmin"``.
 Angle = Union[str, "Quantity"]
-#: One map: a NESTED array, a file or store, or ``{"file": ..., "column": ...}``.
-MapLike = Union[Array, "da.Array", "xr.DataArray", str, os.PathLike[str], Mapping[str, Any]]
-#: A map in which 1 or True means keep, or the Dataset of `make_mask`.
-MaskLike = Union[MapLike, "xr.Dataset"]
+#: One map: a NESTED array, a file or store, or ``{"file": ...}`` with settings of `open_map`.
+MapLike = Union[
+    "xr.Dataset", "xr.DataArray", Array, "da.Array", str, os.PathLike[str], Mapping[str, Any]
+]
+#: A map in which 1 or True means keep.
+MaskLike = MapLike

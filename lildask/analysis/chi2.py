@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from lildask import schema
-from lildask._typing import Floats
+from lildask._typing import Floats, MapLike
 from lildask.analysis.errors import (
     bin_coordinates,
     checked_edges,
@@ -20,7 +20,6 @@ from lildask.compute import blocks
 from lildask.errors import LildaskError
 from lildask.flags import Flag
 from lildask.inputs.masks import kept
-from lildask.inputs.single_maps import MapLike
 from lildask.settings import method_of
 
 # The default bins are the leading bits of a float32: four to a factor of two, from 0.001 to 1e30.

@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from lildask import schema
-from lildask._typing import Floats
+from lildask._typing import Floats, MapLike
 from lildask.analysis.beams import at_beam_of
 from lildask.analysis.compare import subtract
 from lildask.compute import blocks
 from lildask.errors import LildaskError
 from lildask.inputs.masks import kept
-from lildask.inputs.single_maps import MapLike, as_map
+from lildask.inputs.single_maps import as_map
 from lildask.resolution.degrade.datasets import coarsened, degraded_error
 from lildask.schema.multiscale import BAND_VARIANCE
 

@@ -9,12 +9,12 @@ import numpy as np
 import xarray as xr
 
 from lildask import schema
-from lildask._typing import Angle, Array
+from lildask._typing import Angle, Array, MapLike
 from lildask.compute import blocks, workers
 from lildask.errors import LildaskError, LildaskWarning, unknown, warn_from_task
 from lildask.flags import Flag
 from lildask.inputs.masks import mask_weights
-from lildask.inputs.single_maps import MapLike, as_map
+from lildask.inputs.single_maps import as_map
 from lildask.physics.constants import mjy_per_rj, rj_per_cmb
 from lildask.physics.units import parse_brightness, parse_width
 from lildask.separation.sources.catalogues import Catalogue, discs_of

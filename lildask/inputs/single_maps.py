@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from lildask import schema
-from lildask._typing import Angle
+from lildask._typing import Angle, MapLike
 from lildask.compute import blocks
 from lildask.errors import LildaskError, unknown
 from lildask.inputs import metadata, plausibility
@@ -25,8 +25,6 @@ from lildask.schema.patches import NO_LABEL
 from lildask.store.location import PathLike
 from lildask.store.read import holds_store, open_store
 
-#: A mapping names a ``file``, with any of the settings of `open_map`.
-MapLike = xr.Dataset | xr.DataArray | np.ndarray | da.Array | PathLike | Mapping[str, Any]
 _ROLES: dict[str, Role] = {"mask": "mask", "hits": "hits"}
 _KEYS = ("file", "column", "unit", "ordering", "frame", "polcconv", "missing", "fwhm", "beam")
 

@@ -11,10 +11,10 @@ import xarray as xr
 from matplotlib import patches, ticker
 
 from lildask import schema
-from lildask._typing import Angle
+from lildask._typing import Angle, MapLike
 from lildask.analysis.thumbnails import averaged
 from lildask.errors import LildaskError, LildaskWarning
-from lildask.inputs.single_maps import MapLike, as_map
+from lildask.inputs.single_maps import as_map
 from lildask.physics.units import parse_width
 from lildask.report import canvas
 from lildask.report.colours import MISSING, Colours, check_style, choose_colours, tick_text

@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from lildask import schema
+from lildask._typing import MapLike
 from lildask.analysis.channels.model import fitted_channels
 from lildask.compute.fusion import by_chunk
 from lildask.errors import LildaskError
 from lildask.inputs.maps import open_maps
-from lildask.inputs.single_maps import MapLike
 from lildask.physics.units import parse_width
 from lildask.report import html
 from lildask.report.reductions import Compute, is_degraded, reduce_fit

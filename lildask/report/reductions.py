@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from lildask import schema
+from lildask._typing import MapLike
 from lildask.analysis.channels import review
 from lildask.analysis.channels.model import fitted_channels
 from lildask.analysis.chi2 import chi2_histogram
@@ -22,7 +23,7 @@ from lildask.compute import blocks
 from lildask.errors import LildaskError
 from lildask.flags import Flag
 from lildask.inputs.masks import HIGH_LATITUDE, beyond_latitude, mask_weights
-from lildask.inputs.single_maps import MapLike, as_map
+from lildask.inputs.single_maps import as_map
 from lildask.physics.model import Component
 from lildask.physics.presets import choose_model
 from lildask.resolution.degrade.datasets import coarsened

@@ -10,11 +10,11 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from lildask import schema
-from lildask._typing import Floats
+from lildask._typing import Floats, MapLike
 from lildask.compute import blocks
 from lildask.errors import LildaskError
 from lildask.inputs.metadata import parse_stokes
-from lildask.inputs.single_maps import MapLike, as_map, on_grid
+from lildask.inputs.single_maps import as_map, on_grid
 from lildask.physics.bands import Band
 from lildask.physics.cmb import check_r
 from lildask.physics.instruments import band_noise, instrument_bands, resolve_bands

@@ -12,6 +12,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import lildask
+from lildask._typing import MapLike
 from lildask.report import page
 from tests.support.files import (
     DISTANCE,
@@ -99,6 +100,7 @@ TAKE_LABELS = {"fit": lambda m, c: fitted(c, index_nside={"dust_beta": m}).dust_
 TAKE_HITS = {
     "simulate": lambda m, c: lildask.simulate(NSIDE, bands=["planck/100"], hits=m).variance
 }
+TYPES = (MapLike, MapLike | None)
 KINDS = {
     "map": TAKE_A_MAP,
     "qu": TAKE_Q_AND_U,
@@ -175,7 +177,7 @@ def test_the_table_holds_every_function_that_takes_a_map():
         for name, function in public.items()
         if inspect.isfunction(function)
         for own in inspect.signature(function).parameters.values()
-        if own.name in ("mask", "truth", "hits", "to") or "ndarray | str" in str(own.annotation)
+        if own.name in ("mask", "truth", "hits", "to") or own.annotation in TYPES
     }
     assert len(takers) > 10
     assert takers - listed == {"from_arrays"}  # which the test of channels has

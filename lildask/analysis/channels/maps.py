@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from lildask import schema
+from lildask._typing import MapLike
 from lildask.analysis.channels.model import TALLIES, ChannelModel, Pixels, channel_model
 from lildask.analysis.errors import labelled
 from lildask.compute import blocks
 from lildask.inputs.masks import kept
-from lildask.inputs.single_maps import MapLike
 
 # With less of a channel's noise left in its residual, the search's tolerance would be measured.
 _LEAST_FREEDOM = 1e-3

@@ -9,12 +9,12 @@ import numpy as np
 import xarray as xr
 
 from lildask import schema
-from lildask._typing import Array
+from lildask._typing import Array, MapLike
 from lildask.compute import blocks
 from lildask.compute.graph import afresh
 from lildask.errors import LildaskError
 from lildask.inputs.masks import mask_weights
-from lildask.inputs.single_maps import MapLike, as_map
+from lildask.inputs.single_maps import as_map
 from lildask.physics.bands import MIXED_UNITS, Band
 from lildask.physics.model import Model
 from lildask.physics.presets import choose_model
