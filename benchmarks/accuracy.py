@@ -1,4 +1,4 @@
-"""Print the figures of docs/validation.md: ``python -m benchmarks.accuracy ../shared/data``."""
+"""Print the figures of docs/validation: ``python -m benchmarks.accuracy ../shared/data``."""
 
 import itertools
 import sys
@@ -11,8 +11,8 @@ import numpy as np
 
 import lildask
 from lildask import Model, component
-from tests.solver import test_search
 from tests.support import skies, spectra
+from tests.support.search import assert_fits_as_well_as_the_truth
 
 
 def pulls(errors):
@@ -64,7 +64,7 @@ def models(data):
     seeds, failed = range(20, 220), []
     for seed in seeds:
         try:
-            test_search.test_any_model_fits_as_well_as_the_truth_at_any_reference(seed)
+            assert_fits_as_well_as_the_truth(seed)
         except AssertionError:
             failed.append(seed)
     print(f"of {len(seeds)} drawn models, these seeds fail: {failed}")

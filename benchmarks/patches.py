@@ -1,8 +1,8 @@
-"""The figures of docs/patches.md, and the speed and memory of shared indices."""
+"""The figures of docs/validation/patches.md, and the speed and memory of shared indices."""
 
 import statistics
 import time
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 
 import distributed
@@ -11,87 +11,70 @@ import numpy as np
 
 import lildask
 from benchmarks.pipeline import fresh, run, simulated
+from lildask import schema
 from lildask.physics.cmb import cmb_spectra, tensor_spectra
-from lildask.physics.instruments import band_noise, instrument_bands
-from lildask.physics.presets import resolve_model
-from tests.support import processes, spectra
+from lildask.separation.arrays import ArrayFitter
+from tests.support import galaxies, processes, spectra
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 MODEL, INDICES = "dust-sync", ("dust_beta", "dust_temperature", "sync_beta")
-CHOICES = [(64, 64, 64), (32, 32, 32), (8, 8, 8), (64, 4, 2), (64, 8, 4), (64, 0, 0)]
-LEAST_ELLS = 2, 10
-MASK = "masks/mask_fsky0.6_nside64_aposcale10.fits"
-BANDS, NSIDE, LMAX = instrument_bands("litebird"), 64, 128
+CHOICES = [(64, 64, 64), (8, 8, 8), (64, 0, 0), (64, 8, 4), "auto"]
 
 
-def read(name):
-    return hp.read_map(DATA / name, nest=True, dtype=float)
+def layouts_of(choice):
+    return choice if choice == "auto" else dict(zip(INDICES, choice, strict=True))
 
 
-@cache
-def galaxy():
-    """PySM's d1 and s1 in Q and U through LiteBIRD's bands, in K_CMB."""
-    dust, sync = (resolve_model(MODEL)[name] for name in ("dust", "sync"))
-    beta, temperature = read("pysm-d1s1/dust_beta.fits"), read("pysm-d1s1/dust_temp.fits")
-    slope = read("pysm-d1s1/synch_beta.fits")
-    laws = {
-        "dust": dust.response(BANDS, beta=beta, temperature=temperature),
-        "synch": sync.response(BANDS, beta=slope) * (sync.law.reference / 23) ** slope,
-    }
-    assert dust.law.reference == 353
-    return 1e-6 * np.array(
-        [sum(law * read(f"pysm-d1s1/{k}_{x}_new.fits") for k, law in laws.items()) for x in "qu"]
-    )
-
-
-def noise_sigma(nside=NSIDE):
-    return np.array([band_noise(band.name).sigma(nside, True) for band in BANDS])
-
-
-def as_maps(signal):
-    variance = np.broadcast_to(noise_sigma()[:, None] ** 2, signal.shape)
-    return lildask.from_arrays(signal, variance, bands=BANDS, unit="K_CMB", ordering="nested")
-
-
-def noisy_galaxy(seed, finer=1):
+def noisy(galaxy, rng, finer=1):
     """With `finer`, each pixel is cut into that many, of the same noise."""
-    signal = galaxy().repeat(finer, axis=-1)
-    rng = np.random.default_rng(seed)
-    return as_maps(signal + noise_sigma()[:, None] * rng.standard_normal(signal.shape)).compute()
+    signal, variance = (galaxy[name].values.repeat(finer, -1) for name in ("signal", "variance"))
+    return signal + np.sqrt(variance) * rng.standard_normal(signal.shape), variance
 
 
-def false_r(layouts, draws=20):
-    """The r that the CMB map shows with r = 0, and its error, from each of `LEAST_ELLS` up.
+def false_r(galaxy, mask, layouts, least=2, draws=12):
+    """The r that the CMB map shows with r = 0, its error, and the rms of the CMB over its σ.
 
     A CMB passes the fit whole, so none is put in. The mean of the maps over the noise draws is
-    the foreground residual, and their scatter is the noise. r is the least-squares amplitude of
-    the tensor spectrum in the residual's BB, with the variance of lensing plus noise.
+    the foreground residual, and their scatter is the noise. r is the maximum of the likelihood of
+    single multipoles from `least` to 128, and its error is the upper side at Δχ² = 1.
     """
-    mask = read(MASK)
-    settings = {"model": MODEL, "index_nside": layouts, "mask": mask}
-    modes = []
-    for seed in range(draws):
-        cmb = np.nan_to_num(lildask.fit(noisy_galaxy(seed), **settings)["cmb"].values)
-        weighted = hp.reorder(np.array([0 * mask, *(cmb * mask)]), n2r=True)
-        modes.append(hp.map2alm(weighted, lmax=LMAX, iter=1)[2] / np.sqrt(np.mean(mask**2)))
+    fitter = ArrayFitter.of(galaxy, model=MODEL, index_nside=layouts, mask=mask)
+    rng, ell, modes, pulls = np.random.default_rng(1), np.arange(least, 129), [], []
+    for _ in range(draws):
+        fit = fitter.fit(*noisy(galaxy, rng))
+        pulls.append(np.nanmean((fit["cmb"] / fit["cmb_sigma"]) ** 2))
+        weighted = hp.reorder(np.nan_to_num(fit["cmb"]) * mask, n2r=True)
+        modes.append(hp.map2alm_spin(list(weighted), 2, lmax=128)[1] / np.sqrt(np.mean(mask**2)))
     mean = np.mean(modes, axis=0)
-    noise = sum(hp.alm2cl(own - mean) for own in modes)[2:] / (draws - 1)
-    residual = hp.alm2cl(mean)[2:] - noise / draws
-    tensors, lensing = tensor_spectra(LMAX)[2, 2:], cmb_spectra(LMAX)[2, 2:]
+    noise = sum(hp.alm2cl(own - mean) for own in modes)[ell] / (draws - 1)
+    expected = cmb_spectra(128)[2, ell] + noise
+    observed = expected + hp.alm2cl(mean)[ell] - noise / draws
+    r = np.linspace(0, 0.1, 10001)
+    model = expected + r[:, None] * tensor_spectra(128)[2, ell]
     sky_share = np.mean(mask**2) ** 2 / np.mean(mask**4)
-    weight = sky_share * (np.arange(2, LMAX + 1) + 0.5) * tensors / (lensing + noise) ** 2
-    weights = (weight * (np.arange(2, LMAX + 1) >= least) for least in LEAST_ELLS)
-    return [(own @ residual / (own @ tensors), (own @ tensors) ** -0.5) for own in weights]
+    chi2 = sky_share * (observed / model + np.log(model)) @ (2 * ell + 1)
+    best = chi2.argmin()
+    return r[best], r[np.argmax(chi2[best:] > chi2[best] + 1)], np.sqrt(np.mean(pulls))
 
 
 def residuals(work, nside):
-    """Needs ../shared/data."""
+    """Needs ../shared/data. The constants of "auto" were chosen on the first sky alone."""
     if not DATA.is_dir():
         return
-    for nsides in CHOICES:
-        found = false_r(dict(zip(INDICES, nsides, strict=True)))
-        figures = ", ".join(f"{1000 * r:.2f} ± {1000 * sigma:.2f}" for r, sigma in found)
-        yield f"1000 r from ℓ = 2 and from 10, with nsides {nsides}", figures
+    d1s1, mask = galaxies.d1s1(DATA)
+    so, so_mask = galaxies.so_sat(DATA)
+    skies = {
+        "d1s1": (d1s1, mask, 2),
+        "d1s1 in SO's bands, from ℓ = 30": (so, so_mask, 30),
+        "a tilted dust index": (galaxies.obeying(64, tilt=0.15), mask, 2),
+        "two dust layers": (galaxies.d1s1(DATA, "two layers")[0], mask, 2),
+    }
+    for name, (galaxy, weights, least) in skies.items():
+        galaxy = galaxy[["signal", "variance"]].compute()
+        for choice in CHOICES if name == "d1s1" else CHOICES[-2:]:
+            r, error, width = false_r(galaxy, weights, layouts_of(choice), least)
+            figures = f"{1e3 * r:.2f} ± {1e3 * error:.2f}, in all {1e3 * np.hypot(r, error):.2f}"
+            yield f"1000 r on {name}, {choice}", f"{figures}; rms CMB/σ {width:.2f}"
 
 
 def errors(work, nside):
@@ -109,12 +92,12 @@ def errors(work, nside):
     )
     for stokes in ("I", "QU"):
         maps, _ = instrument.observe(np.random.default_rng(0), emissions, stokes == "QU")
-        for side in (2, 8):
-            fit = lildask.fit(maps, model=MODEL, index_nside=64 // side).compute()
-            for name, truth in (("cmb", 0), ("dust_beta", 1.6), ("sync_beta", -3)):
+        for layout in (32, 8, "auto"):
+            fit = lildask.fit(maps, model=MODEL, index_nside=layout).compute()
+            for name, truth in zip(("cmb", *INDICES), (0, 1.6, 19.6, -3), strict=True):
                 pulls = ((fit[name] - truth) / fit[f"{name}_sigma"]).values.reshape(-1, 12, 64**2)
                 widths = " ".join(f"{x:.2f}" for x in np.sqrt(np.mean(pulls**2, axis=(0, 2))))
-                yield f"rms (out − in)/σ of {name}, {stokes}, {side**2} pixels a patch", widths
+                yield f"rms (out − in)/σ of {name}, {stokes}, index_nside {layout}", widths
 
 
 def cpu_time(maps, **settings):
@@ -132,18 +115,23 @@ def median_times(timers, rounds=5):
 def speed(work, nside):
     planck = lildask.simulate(256, seed=1)[["signal", "variance"]].compute()
     alone, shared = median_times([partial(cpu_time, planck, index_nside=n) for n in (None, 32)])
-    yield "64 pixels a patch, over lone pixels (nside 256; target 3)", f"{shared / alone:.2f}"
+    yield "64 pixels a patch, over lone pixels (nside 256)", f"{shared / alone:.2f}"
     if not DATA.is_dir():
         return
     labels = hp.reorder(np.load(next((DATA / "labels").glob("*.npy"))), r2n=True)
     choices = {
         "free in each pixel": {},
         "nsides (64, 8, 4)": {"dust_temperature": 8, "sync_beta": 4},
+        "auto": "auto",
         "nsides (64, 0, 0)": {"dust_temperature": 0, "sync_beta": 0},
         "(64, a label map, 4)": {"dust_temperature": labels, "sync_beta": 4},
     }
-    small, large = noisy_galaxy(0), noisy_galaxy(0, finer=16)
-    keep = read(MASK) > 0
+    galaxy, mask = galaxies.d1s1(DATA)
+    rng, keep = np.random.default_rng(0), mask > 0
+    described = {"bands": schema.bands_of(galaxy), "unit": "K_CMB", "ordering": "nested"}
+    small, large = (
+        lildask.from_arrays(*noisy(galaxy, rng, finer), **described).compute() for finer in (1, 16)
+    )
     timers = [
         partial(cpu_time, small, model=MODEL, index_nside=own, mask=keep)
         for own in choices.values()
@@ -159,14 +147,14 @@ def speed(work, nside):
     timer = partial(cpu_time, large, model=MODEL, index_nside=layouts, mask=keep.repeat(16))
     (seconds,) = median_times([timer], 1)
     ratio = seconds / times["nsides (64, 8, 4)"]
-    yield "16 times the pixels and patches (target 20)", f"{ratio:.1f} times as long"
+    yield "16 times the pixels and patches", f"{ratio:.1f} times as long"
 
 
 def whole_sky(work, nside):
     """From store to store. The other index stays free in each pixel."""
     arguments = "fit", simulated(work, nside), "--index-nside", "dust_beta=0"
     cost = run("lildask", *arguments, "--zarr", fresh(work / "whole.zarr"))
-    yield f"a whole-sky dust index at nside {nside} (target 2 GB)", str(cost)
+    yield f"a whole-sky dust index at nside {nside}", str(cost)
 
 
 def killed_worker(work, nside):

@@ -131,8 +131,8 @@ def assert_engines_agree(maps, **settings):
         lildask.fit(maps, engine=e, **settings).compute() for e in ("numpy", "numba")
     )
     for name, values in compiled.items():
-        sigma = np.nan_to_num(compiled.get(f"{name}_sigma", 0.0))
-        slack = 1e-4 * sigma + 1e-5 * np.abs(values) + 1e-6 * ("chi2" in name)
+        sigma = np.nan_to_num(compiled.get(f"{name.partition('_error_from_')[0]}_sigma", 0.0))
+        slack = 1e-4 * sigma + 1e-5 * np.abs(values) + 1e-6 * name.endswith(("chi2", "freedom"))
         agree = (np.abs(values.astype(float) - plain[name]) <= slack) | (
             values.isnull() & plain[name].isnull()
         )
