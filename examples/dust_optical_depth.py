@@ -6,6 +6,7 @@ each pixel's covariance. The sky is made here, in the bands of Planck's HFI, so 
 
 import argparse
 
+import healpy as hp
 import numpy as np
 import xarray as xr
 
@@ -37,9 +38,10 @@ def optical_depth_sigma(fit):
 def observe(nside):
     """Maps of dust whose τ, temperature and β vary, and that τ."""
     rng, count = np.random.default_rng(0), 12 * nside**2
-    tau, temperature = 10 ** rng.uniform(-4.3, -3.8, count), rng.uniform(16, 24, count)
+    height = np.abs(hp.pix2vec(nside, np.arange(count), nest=True)[2])
+    tau, temperature = 1.5e-6 / (height + 0.02), rng.uniform(18, 22, count)
     bands = instrument_bands("planck")[3:]
-    sigma = 1e-6 * np.array([62, 25, 35, 122, 800, 20000])
+    sigma = 1e-6 * np.array([1, 0.4, 0.6, 2, 12, 300])  # K_CMB, in a pixel of two degrees
     dust = MODEL["dust"].response(bands, beta=rng.uniform(1.4, 1.8, count), temperature=temperature)
     signal = dust * tau / optical_depth(1.0, temperature)
     signal += sigma[:, None] * rng.standard_normal(signal.shape)

@@ -48,8 +48,8 @@ def read_layouts(index_nside: Any, model: Model, maps: xr.Dataset) -> Layouts:
         common = _checked_nside(index_nside, "index_nside", nside)
         return Layouts(dict.fromkeys(free if common != nside else (), common), {}, common, [])
     given = index_nside if _is_by_index(index_nside) else dict.fromkeys(free, index_nside)
-    for index in given.keys() - set(free):
-        raise _not_free(index, model)
+    if strangers := [index for index in given if index not in free]:
+        raise _not_free(strangers[0], model)
     of_index: dict[str, int | str] = {}
     setting: dict[str, Any] = {}
     names: dict[str, str] = {}
@@ -62,7 +62,8 @@ def read_layouts(index_nside: Any, model: Model, maps: xr.Dataset) -> Layouts:
             )
         if isinstance(layout, Number | np.bool_):
             setting[index] = _checked_nside(layout, f"The nside of {index}", nside)
-            of_index |= {index: setting[index]} if setting[index] != nside else {}
+            if setting[index] != nside:
+                of_index[index] = setting[index]
             continue
         labels = _open_labels(_unpacked(layout), index, maps)
         # A lazy map's name follows its content, or its file.

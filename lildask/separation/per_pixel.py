@@ -38,6 +38,8 @@ from lildask.sphere.correlation import variance_left
 
 Block = Mapping[str, Any]
 SPLITS = ["split_signal", "split_variance"]
+# Of the squares of pixels over which smoothed noise is followed.
+_SIDES = (1, 2, 4, 8, 16, 32)
 COVARIANCE = "covariance"
 _COVARIANCE = schema.Variable(
     ("parameter", "other_parameter", "pix"),
@@ -111,7 +113,8 @@ class BlockFitter:
     def keep(self, block: Block) -> Array | None:
         """The pixels that are fitted: those in the mask that have all their labels."""
         terms = [block[p] != patches.NO_LABEL for p in self.partitions if isinstance(p, str)]
-        terms += [block[patches.MASK_NAME]] if patches.MASK_NAME in block else []
+        if patches.MASK_NAME in block:
+            terms.append(block[patches.MASK_NAME])
         return np.all(terms, axis=0) if terms else None
 
     def fit(self, block: Block) -> dict[str, Array]:
@@ -204,7 +207,8 @@ def share(
     for follows, rule in zip(rules, problem.rules, strict=True):
         follows[partitions[owners == rule.component]] = True
     # Where one set of patches serves every index, it decides every rule.
-    rules |= len(distinct) == 1 and len(layouts) == len(patches.free_indices(model))
+    if len(distinct) == 1 and len(layouts) == len(patches.free_indices(model)):
+        rules[:] = True
     sizes: list[int | str] = [
         layout if isinstance(layout, str) else nside**2 // layout**2 if layout else 12 * nside**2
         for layout in distinct
@@ -245,10 +249,6 @@ def _combine_halves(name: str, first: Block, second: Block) -> dict[str, Array]:
         f"{name}_half_difference": (first[name] - second[name]) / 2,
         f"{name}_half_sigma": sigma,
     }
-
-
-# Of the squares of pixels over which smoothed noise is followed.
-_SIDES = (1, 2, 4, 8, 16, 32)
 
 
 class Prepared(NamedTuple):

@@ -152,10 +152,7 @@ def _weigh_multiscale(fit: xr.Dataset, maps: xr.Dataset, stack: xr.DataArray) ->
     both = maps["signal"].expand_dims(REALIZATION), stack
     skies = xr.Variable.concat([_in_order(own, bands) for own in both], REALIZATION)
     coords = {"channel": [band.name for band in bands]}
-    found = xr.concat(
-        [apply_multiscale_weights(fit, maps, xr.Dataset({"signal": sky}, coords)) for sky in skies],
-        REALIZATION,
-    )
+    found = apply_multiscale_weights(fit, maps, xr.Dataset({"signal": skies}, coords))
     inputs = {str(name): array.data for name, array in schema.chunk_by_patch(fit[needed]).items()}
     inputs |= {f"({name})": found[name].data for name in names}
     return _by_chunk(partial(_check_multiscale, names), fit, inputs, len(skies))

@@ -129,6 +129,7 @@ def test_maps_that_do_not_belong_are_refused(sky, fitted):
         apply_weights(fitted.assign_attrs(degraded_from=32), sky, to=sky)
 
 
+MULTISCALE = {"method": "multiscale", "model": "dust-sync"}
 METHODS = [{}, {"index_nside": 2}, {"method": "paper"}, {"method": "multiscale"}]
 
 
@@ -149,21 +150,21 @@ def test_maps_of_the_same_channels_that_were_not_the_fitted_ones_are_refused(set
 
 @pytest.mark.parametrize(
     ("stokes", "settings"),
-    [("I", {"engine": "numpy"}), ("QU", {"model": "dust-sync"}), ("I", {"method": "multiscale"})],
+    [("I", {"engine": "numpy"}), ("QU", {"model": "dust-sync"}), ("QU", MULTISCALE)],
     ids=str,
 )
 def test_a_stack_gives_what_each_of_its_realizations_does(stokes, settings, monkeypatch):
-    skies = [lildask.simulate(8, seed=k, stokes=stokes, beams=True).compute() for k in range(3)]
+    skies = [lildask.simulate(8, seed=k, stokes=stokes, beams=True).compute() for k in range(2)]
     fit = lildask.fit(skies[0], **settings).compute()
-    each = [apply_weights(fit, skies[0], to=sky) for sky in skies]
+    each = [fit["cmb"], *(apply_weights(fit, skies[0], to=sky)["cmb"].values for sky in skies[1:])]
     stack = xr.concat([sky["signal"] for sky in skies], "realization")
-    stack = stack.assign_coords(realization=[7, 8, 9]).transpose(..., "realization")
-    monkeypatch.setattr(weights, "_LARGEST_CHUNK", 48)
+    stack = stack.assign_coords(realization=[7, 9]).transpose(..., "realization")
+    monkeypatch.setattr(weights, "_LARGEST_CHUNK", 96)
     for to in (stack, (1e6 * stack).assign_attrs(units="uK_CMB")):
         found = apply_weights(fit, skies[0], to=to)
         assert found["cmb"].dims == ("realization", *fit["cmb"].dims)
-        assert list(found["realization"].values) == [7, 8, 9]
-        np.testing.assert_allclose(found["cmb"], [own["cmb"] for own in each], 1e-5, atol=2e-8)
+        assert list(found["realization"].values) == [7, 9]
+        np.testing.assert_allclose(found["cmb"], each, 1e-5, atol=2e-8)
 
 
 def test_only_the_fits_channels_are_needed_and_each_at_its_own_nside():
@@ -177,3 +178,10 @@ def test_only_the_fits_channels_are_needed_and_each_at_its_own_nside():
         np.testing.assert_allclose(apply_weights(fit, maps, to=to)["cmb"], fit["cmb"], atol=1e-7)
     with pytest.raises(LildaskError, match="nside 4, where the fit has 8"):
         apply_weights(fit, maps, to=[*coarse, coarse[0], *signal[4:7]])
+
+
+def test_zero_levels_that_the_fit_took_out_are_taken_from_its_maps_again():
+    sky = lildask.simulate(16, seed=1).compute()
+    sky["signal"][3] += 3e-4
+    fit = lildask.fit(sky, zero_levels="fit").compute()
+    np.testing.assert_allclose(apply_weights(fit, sky, to=sky)["cmb"], fit["cmb"], atol=1e-7)

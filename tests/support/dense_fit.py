@@ -16,6 +16,19 @@ TRUTH = {"dust_beta": 1.55, "dust_temperature": 19.6, "sync_beta": -3.1}
 _X = H_OVER_K * GHZ[:, None] / 2.7255
 _CMB_PER_RJ = np.expm1(_X) ** 2 / (_X**2 * np.exp(_X))
 
+PIXELS = np.arange(192)
+STRIPES, BLOCKS = PIXELS % 5 * 7 - 9, PIXELS // 11
+# The dense fit is quick on these, and they still cover several chunks.
+KEEP = PIXELS % 4 == PIXELS // 16 % 4
+LAYOUTS = {
+    "one nside": dict.fromkeys(BOUNDS, 1),
+    "nested": {"dust_temperature": 2, "sync_beta": 1},
+    "whole sky": dict.fromkeys(BOUNDS, 0),
+    "pixel, nside and whole sky": {"dust_temperature": 1, "sync_beta": 0},
+    "crossing labels": {"dust_beta": BLOCKS, "dust_temperature": STRIPES, "sync_beta": 1},
+    "labels under free pixels": {"dust_temperature": STRIPES, "sync_beta": STRIPES},
+}
+
 
 def model(signed=True, **changed):
     """CMB, dust and synchrotron. `changed` replaces an index's description."""

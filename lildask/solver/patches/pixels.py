@@ -87,7 +87,11 @@ class Pixels:
 
     def only(self, wanted: Booleans) -> "Pixels":
         """With all cells skipped but the `wanted`."""
-        return self if wanted.all() else self.in_regimes(~wanted * np.uint8(SKIPPED))
+        return (
+            self
+            if wanted.all()
+            else self.in_regimes(np.where(wanted, np.uint8(0), np.uint8(SKIPPED)))
+        )
 
     def take(self, pixels: Integers) -> "Pixels":
         chunk = Chunk(*take_pixels(pixels, *self.chunk))
