@@ -43,10 +43,11 @@ def info(
 ) -> None:
     """Say what a store holds, or what `fit` would understand of its input."""
     from lildask.inputs.maps import open_inputs
+    from lildask.inputs.paths import Folder
     from lildask.report.tables import channel_table, settings_table
-    from lildask.store.read import holds_store, open_store
+    from lildask.store.read import open_store
 
-    if len(inputs) > 1 or not holds_store(inputs[0]):
+    if len(inputs) > 1 or not Folder().holds_store(inputs[0]):
         options: dict[str, Any] = {"instrument": instrument, "stokes": stokes, "nside": nside}
         common.print_channels(
             *open_inputs(inputs, model=model, subtract_cib=subtract_cib, for_fit={}, **options)
