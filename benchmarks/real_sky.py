@@ -113,7 +113,10 @@ def sources(work, nside):
 
 def no_sources(work, nside):
     sky = lildask.simulate(nside, seed=SEEDS[1], beams=True, sigma=true_noise(nside), cib=True)
+    sky = sky[["signal", "variance", "true_foreground"]].compute()
     yield "found on a sky with none", by_latitude(lildask.find_sources(sky)["lat"])
+    bare = sky.assign(signal=sky["signal"] - sky["true_foreground"].values)
+    yield "and in its CMB and noise alone", by_latitude(lildask.find_sources(bare)["lat"])
 
 
 def by_latitude(latitude):

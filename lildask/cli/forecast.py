@@ -198,10 +198,10 @@ def _lazy_forecast(inputs: list[str], options: dict[str, Any]) -> Any:
 
 def _open(inputs: list[str], instrument: str | None, nside: int | None) -> Any:
     from lildask.inputs.maps import open_inputs
-    from lildask.store.read import holds_store
+    from lildask.inputs.paths import Folder
 
     # A store has its own Stokes parameters, and is refused later if they are not Q and U.
-    stokes = None if holds_store(inputs[0]) else "QU"
+    stokes = None if Folder().holds_store(inputs[0]) else "QU"
     maps, notes = open_inputs(inputs, instrument=instrument, stokes=stokes, nside=nside)
     common.print_channels(maps, notes)
     return maps

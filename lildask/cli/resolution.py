@@ -49,9 +49,10 @@ def rebeam(
     """Smooth or sharpen channels to a common beam, or smooth a fit's maps."""
     import lildask
     from lildask.inputs.maps import open_inputs
-    from lildask.store.read import holds_store, open_store
+    from lildask.inputs.paths import Folder
+    from lildask.store.read import open_store
 
-    data = open_store(inputs[0]) if len(inputs) == 1 and holds_store(inputs[0]) else None
+    data = open_store(inputs[0]) if len(inputs) == 1 and Folder().holds_store(inputs[0]) else None
     if data is None or data.attrs["kind"] != "fit":
         data, notes = open_inputs(
             inputs, instrument=instrument, stokes=stokes, subtract_cib=subtract_cib

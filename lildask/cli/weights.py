@@ -31,13 +31,13 @@ def apply_weights(
     """Pass other maps of the same channels through the linear weights that a fit found."""
     import lildask
     from lildask.inputs.maps import open_inputs
+    from lildask.inputs.paths import Folder
     from lildask.separation import weights
-    from lildask.store.read import holds_store
 
     fitted = lildask.open_fit(fit)
     like = weights.like_fit(fitted)
     maps, _ = open_inputs(inputs, instrument=instrument, subtract_cib=subtract_cib, **like)
-    if not holds_store(to[0]):
+    if not Folder().holds_store(to[0]):
         like |= {"instrument": instrument, "subtract_cib": False}
     other, _ = open_inputs(to, **like)
     skies = [str(name) for name, array in other.items() if array.dims == other["signal"].dims]

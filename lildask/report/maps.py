@@ -18,13 +18,15 @@ from lildask.inputs.single_maps import as_map
 from lildask.physics.units import parse_width
 from lildask.report import canvas
 from lildask.report.colours import MISSING, Colours, check_style, choose_colours, tick_text
-from lildask.report.labels import describe
+from lildask.report.tables import display_unit
 from lildask.sphere.pixels import pixel_size
 from lildask.sphere.projection import Gnomonic, Mollweide, View, image_pixels
 
 _DEFAULT_WIDTH, _WIDEST = 20.0, 150.0
 # Degrees between the lines of a graticule.
 _SPACINGS = (30, 15, 10, 5, 2, 1, 0.5, 0.2, 0.1, 0.05, 0.02, 0.01)
+# Kelvin. The sky's typical pixel lies between these, and its square or its µK do not.
+_BRIGHTNESS, _FAINTEST, _BRIGHTEST = ("K_CMB", "K_RJ"), 2e-8, 0.05
 
 
 def plot_map(
@@ -82,7 +84,7 @@ def plot_map(
     given, sky = _one_map(array)
     (axes,) = [_own_axes(view)] if ax is None else canvas.panels(ax)
     image, level = _read_image(sky, view, _columns(axes, view))
-    name, factor, shown = describe(given, image.compressed())
+    name, factor, shown = _describe(given, image.compressed())
     if unit is not None:
         factor, shown = 1, unit
     image = image * factor
@@ -102,6 +104,29 @@ def plot_map(
     placing = {"ha": "right", "va": "top", "transform": axes.transAxes}
     axes.text(1, -0.01, "; ".join(notes), fontsize="small", color="0.35", **placing)
     return canvas.figure_of(axes)
+
+
+def _describe(array: xr.DataArray, values: Any) -> tuple[str, float, str]:
+    """The title, and the factor and name of the unit to show; blank where they may be untrue.
+
+    `values` are some of the map's. xarray hands an operand's name and unit on to what is made of
+    it. Where operands disagree, it drops them, so a map of two others has no name, and one of a
+    value and a σ has no role.
+    """
+    attrs = array.attrs
+    unit = attrs.get("units", "")
+    if array.dtype == bool:
+        is_changed = attrs.get("role") != "mask"
+    elif unit in _BRIGHTNESS:
+        sizes = np.abs(values[values != 0])
+        is_changed = bool(sizes.size) and not _FAINTEST < np.median(sizes) < _BRIGHTEST
+    else:
+        is_changed = array.name is None and not {"role", "sources"} & set(attrs)
+    if is_changed:
+        return "", 1, ""
+    return "" if array.name is None else str(attrs.get("long_name", array.name)), *display_unit(
+        unit
+    )
 
 
 def check_position(lon: Any, lat: Any) -> tuple[float, float]:
