@@ -90,7 +90,7 @@ spec:
       containers:
         - name: forecast
           image: lildask:0.1.0
-          args: [lildask, forecast, "s3://my-bucket/galaxy.zarr", --mask, "s3://my-bucket/mask.zarr", --index-nside, "dust_beta=16,dust_temperature=0,sync_beta=2", --realizations, "1000", --zarr, "s3://my-bucket/forecast.zarr", --resume]
+          args: [lildask, forecast, "s3://my-bucket/galaxy.zarr", --mask, "s3://my-bucket/mask.zarr", --index-nside, auto, --realizations, "1000", --zarr, "s3://my-bucket/forecast.zarr", --resume]
           env:
             - {name: DASK_SCHEDULER_ADDRESS, value: "tcp://lildask-forecast-scheduler:8786"}
             # The scheduler may need a new node, and the image on it.

@@ -8,13 +8,15 @@ from astropy.io import fits
 
 import lildask
 from lildask import LildaskError
-from lildask.store import locks
+from lildask.store import locks, root
 from lildask.store.location import Location
 from tests.cluster.servers import KEYS
 from tests.support import processes
 from tests.support.skies import assert_same
 
-DELAY = 0.05
+#: A round trip takes 50 ms. All clocks run slower, so that a busy machine adds none.
+SLOWER = 8
+DELAY = 0.05 * SLOWER
 
 
 @pytest.fixture(scope="module")
@@ -43,7 +45,9 @@ def round_trips(starts):
     return count
 
 
-def test_a_fit_on_one_thread_takes_few_round_trips_and_its_resume_few_requests(network, large):
+def test_a_fit_takes_few_round_trips_and_its_resume_few_requests(network, large, monkeypatch):
+    monkeypatch.setattr(root, "LEASE", root.LEASE * SLOWER)
+    monkeypatch.setattr(locks, "HEARTBEAT", locks.HEARTBEAT * SLOWER)
     source, target, starts = "s3://my-bucket/large.zarr", "s3://my-bucket/large-fit.zarr", []
     lildask.write(large[0], source)
     network.on_request = lambda _: (starts.append(time.monotonic()), time.sleep(DELAY))

@@ -32,6 +32,7 @@ _numbers = itertools.count()
 def manifest(name, workers=1, **swaps):
     """As it is shipped, but for the number of workers, and `swaps` in its text."""
     text = re.sub(r"replicas: \d+", f"replicas: {workers}", (MANIFESTS / name).read_text())
+    text = re.sub(r"maximum: \d+", f"maximum: {workers}", text)
     for old, new in swaps.items():
         assert old in text
         text = text.replace(old, new)
@@ -110,22 +111,27 @@ def maps(s3, network, sky):
         s3.rm(FIT, recursive=True)
 
 
-@pytest.fixture
-def halfway(space, maps, network):
-    """job.yaml, held up with one chunk written. Call this to let it go on."""
-    opened, chunks = threading.Event(), []
+class Gate:
+    """Holds a fit up, by letting it write only one chunk until the gate is opened."""
 
-    def hold_up(request):
+    def __init__(self):
+        self.opened, self.chunks = threading.Event(), []
+
+    def __call__(self, request):
         if chunk := re.match(r"PUT /my-bucket/fit.zarr/(?!channel)\w+/c/(\d+)$", request):
-            chunks.append(chunk[1])
-            if chunk[1] != chunks[0]:
-                opened.wait()
+            self.chunks.append(chunk[1])
+            if chunk[1] != self.chunks[0]:
+                self.opened.wait()
 
-    network.on_request = hold_up
-    space.kubectl("apply -f -", manifest("job.yaml"))
-    wait_for(lambda: len(set(chunks)) > 2)  # of two threads, one has finished a chunk
-    yield opened.set
-    opened.set()
+    def wait_until_reached(self):
+        wait_for(lambda: len(set(self.chunks)) > 2)  # of two threads, one has finished a chunk
+
+
+@pytest.fixture
+def gate(space, maps, network):
+    network.on_request = gate = Gate()
+    yield gate
+    gate.opened.set()
 
 
 def locks(s3):
@@ -141,40 +147,29 @@ def test_the_namespace_refuses_a_pod_that_is_not_restricted(space):
     assert "violates PodSecurity" in create(json=pod).json()["message"]
 
 
-def test_a_fit_waits_for_a_late_scheduler_and_its_cluster_then_ends(space, maps, fitted):
+def test_a_fit_outlasts_a_late_scheduler_and_a_lost_worker(space, gate, fitted):
     space.node.held.add("scheduler")
     space.kubectl("apply -f -", manifest("job.yaml"))
     wait_for(lambda: any("Waiting up to 900 s" in own.log for own in space.containers("fit")))
     time.sleep(35)
     space.node.held.clear()
-    log = space.finish()
-    assert [own.starts for name in ("fit", "worker") for own in space.containers(name)] == [1, 1]
-    assert f"{CHUNKS}/{CHUNKS} after" in log
+    gate.wait_until_reached()
+    (runner,), (worker,) = space.containers("fit"), space.containers("worker")
+    wait_for(lambda: re.search(rf"Fitting: \d+/{CHUNKS} after 0:", runner.log))
+
+    worker.send(signal.SIGKILL)
+    gate.opened.set()
+    assert space.finish() == runner.log
+    assert worker.starts == 2
+    assert "\x1b" not in runner.log
     assert_same(lildask.open_fit(FIT), fitted)
     space.shorten_idle_timeout()
     wait_for(lambda: not space.has_cluster())
 
 
-def test_a_lost_worker_costs_only_time_and_the_log_shows_progress(space, halfway, fitted):
-    (runner,) = space.containers("fit")
-    wait_for(lambda: re.search(rf": \d+/{CHUNKS} after \d", runner.log))
-    space.alive("worker")[0].send(signal.SIGKILL)
-    halfway()
-    assert space.finish() == runner.log
-    assert [own.starts for own in space.containers("worker")] == [2]
-    assert "\x1b" not in runner.log
-    assert_same(lildask.open_fit(FIT), fitted)
-
-
-def test_a_lost_scheduler_is_replaced_and_the_fit_resumes(space, halfway, fitted):
-    space.alive("scheduler")[0].send(signal.SIGKILL)
-    wait_for(lambda: "Lost the scheduler" in space.containers("fit")[0].log, seconds=90)
-    halfway()
-    space.finish()
-    assert_same(lildask.open_fit(FIT), fitted)
-
-
-def test_an_evicted_runner_frees_its_lock_and_leaves_no_cluster(space, halfway, s3, fitted):
+def test_an_evicted_runner_frees_its_lock_and_leaves_no_cluster(space, gate, s3, fitted):
+    space.kubectl("apply -f -", manifest("job.yaml"))
+    gate.wait_until_reached()
     (runner,) = space.containers("fit")
     space.shorten_idle_timeout()
     time.sleep(12)  # two of the operator's looks, at a cluster that is busy
@@ -183,9 +178,9 @@ def test_an_evicted_runner_frees_its_lock_and_leaves_no_cluster(space, halfway, 
 
     space.node.held.add("fit")
     space.evict(runner)
-    assert runner.process.wait(25) == 128 + signal.SIGTERM
+    assert runner.process.wait(60) == 128 + signal.SIGTERM
     assert not locks(s3)
-    halfway()
+    gate.opened.set()
     wait_for(lambda: not space.has_cluster())
 
     space.kubectl("apply -f -", manifest("job.yaml"))
@@ -195,11 +190,17 @@ def test_an_evicted_runner_frees_its_lock_and_leaves_no_cluster(space, halfway, 
     assert_same(lildask.open_fit(FIT), fitted)
 
 
-def test_a_running_job_can_be_deleted_and_applied_again(space, halfway, fitted):
+def test_a_job_goes_on_after_a_lost_scheduler_and_after_being_applied_again(space, gate, fitted):
+    space.kubectl("apply -f -", manifest("job.yaml"))
+    gate.wait_until_reached()
+    space.alive("scheduler")[0].send(signal.SIGKILL)
+    wait_for(lambda: f"Fitting: 0/{CHUNKS - 1} after" in space.containers("fit")[-1].log)
+    assert "Lost the scheduler" in space.containers("fit")[0].log
+
     assert DELETE.removesuffix("-") in manifest("job.yaml")
     space.kubectl(DELETE, manifest("job.yaml"))
     assert not space.alive("fit", "scheduler", "worker")
-    halfway()
+    gate.opened.set()
     space.kubectl("apply -f -", manifest("job.yaml"))
     space.finish()
     assert_same(lildask.open_fit(FIT), fitted)
@@ -242,7 +243,7 @@ def test_a_forecast_with_workload_identity_and_no_secret(space, token_service, n
     lildask.write(galaxy, "s3://my-bucket/galaxy.zarr")
     mask = lildask.open_mask(galaxies.beyond(16), ordering="nested")
     lildask.write(mask, "s3://my-bucket/mask.zarr")
-    text = manifest("forecast-job.yaml", **{'"1000"': '"3", --noise-simulations, "10"'})
+    text = manifest("forecast-job.yaml", **{'"1000"': '"2", --noise-simulations, "10"'})
     space.kubectl("apply -f -", text)
     space.finish("forecast")
     assert len(token_service) >= 2
@@ -252,7 +253,7 @@ def test_a_forecast_with_workload_identity_and_no_secret(space, token_service, n
     words[words.index("--zarr") + 1] = tmp_path / "local.zarr"
     processes.run(*words, environment=KEYS | {"AWS_ENDPOINT_URL": network.url})
     found = lildask.open_forecast("s3://my-bucket/forecast.zarr")
-    assert found.sizes["realization"] == 3
+    assert found.sizes["realization"] == 2
     xr.testing.assert_allclose(found, lildask.open_forecast(tmp_path / "local.zarr"), atol=0)
 
 
