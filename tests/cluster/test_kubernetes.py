@@ -123,6 +123,10 @@ class Gate:
             if chunk[1] != self.chunks[0]:
                 self.opened.wait()
 
+    def close(self):
+        self.opened.clear()
+        self.chunks.clear()
+
     def wait_until_reached(self):
         wait_for(lambda: len(set(self.chunks)) > 2)  # of two threads, one has finished a chunk
 
@@ -193,9 +197,16 @@ def test_an_evicted_runner_frees_its_lock_and_leaves_no_cluster(space, gate, s3,
 def test_a_job_goes_on_after_a_lost_scheduler_and_after_being_applied_again(space, gate, fitted):
     space.kubectl("apply -f -", manifest("job.yaml"))
     gate.wait_until_reached()
+    (runner,), (worker,) = space.containers("fit"), space.containers("worker")
+    space.node.held.add("fit")
     space.alive("scheduler")[0].send(signal.SIGKILL)
-    wait_for(lambda: f"Fitting: 0/{CHUNKS - 1} after" in space.containers("fit")[-1].log)
-    assert "Lost the scheduler" in space.containers("fit")[0].log
+    assert runner.process.wait(90) == 2
+    assert "Lost the scheduler" in runner.log
+    gate.opened.set()  # the worker ends only once its tasks have
+    wait_for(lambda: worker.starts == 2)
+    gate.close()
+    space.node.held.clear()
+    gate.wait_until_reached()
 
     assert DELETE.removesuffix("-") in manifest("job.yaml")
     space.kubectl(DELETE, manifest("job.yaml"))

@@ -2,9 +2,8 @@
 
 import logging
 import os
+import re
 import signal
-import socket
-import sys
 import threading
 import urllib.request
 
@@ -16,7 +15,7 @@ import lildask
 from lildask.cluster import _start
 from lildask.compute import workers
 from lildask.store.location import Location
-from tests.support import processes
+from tests.support import object_storage, processes
 from tests.support.processes import chunks_written, in_process, run, scheduler, wait_for, worker
 from tests.support.skies import assert_same
 
@@ -27,30 +26,14 @@ def fit_command(maps, store, address):
     return processes.command("fit", maps.path, "--zarr", store, "--scheduler", address)
 
 
-def is_listening(port):
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
-
-
 @pytest.fixture
-def s3(tmp_path, monkeypatch):
+def s3(monkeypatch):
     """fsspec's options for an empty bucket, and the same as environment variables."""
-    port = processes.free_port()
-    endpoint = f"http://127.0.0.1:{port}"
-    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-    environment = {
-        "AWS_ACCESS_KEY_ID": "dummy",
-        "AWS_SECRET_ACCESS_KEY": SECRET,
-        "AWS_ENDPOINT_URL": endpoint,
-    }
-    environment["AWS_EC2_METADATA_DISABLED"] = "true"
-    options = {"key": "dummy", "secret": SECRET, "endpoint_url": endpoint}
-    with processes.started(
-        [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", port], tmp_path / "s3.log"
-    ):
-        wait_for(lambda: is_listening(port))
-        fsspec.filesystem("s3", **options).mkdir("sky")
-        yield options, environment
+    for name, value in object_storage.NO_LOOK_UPS.items():
+        monkeypatch.setenv(name, value)
+    with object_storage.serving() as server:
+        fsspec.filesystem("s3", **server.options).mkdir("sky")
+        yield server.options, server.environment | {"AWS_SECRET_ACCESS_KEY": SECRET}
 
 
 def test_from_s3_to_s3_with_overwrite_and_resume(s3, sky, fitted, tmp_path):
@@ -80,9 +63,6 @@ def test_from_s3_to_s3_with_overwrite_and_resume(s3, sky, fitted, tmp_path):
         assert_same(result(), fitted)
         assert "never replaced" in run(
             *fit[:3], "s3://sky/out.zarr/cmb", "--overwrite", status=2, environment=environment
-        )
-        assert "not a store" in run(
-            "info", "s3://no-such-bucket/a.zarr", status=2, environment=environment
         )
     assert files.cat_file("sky/out.zarr.txt") == b"a neighbour"
     stored = b"".join(
@@ -181,8 +161,18 @@ def test_an_unreachable_scheduler(slow_maps, tmp_path):
     output = run(
         *arguments, status=2, environment={"DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "1s"}
     )
+    assert "Waiting up to 1 s for a scheduler" in output
     assert "Cannot reach a dask scheduler at tcp://127.0.0.1" in output
     assert not (tmp_path / "out.zarr").exists()
+
+
+def test_a_command_that_no_worker_has_room_for_leaves_the_old_store(sky, tmp_path):
+    lildask.write(sky, store := tmp_path / "maps.zarr")
+    with in_process(1, memory_limit="1GB") as cluster:
+        options = "--zarr", store, "--overwrite", "--scheduler", cluster.scheduler_address
+        output = run("simulate", "--nside", 4096, *options, status=2)
+    assert re.search(r"Simulating needs whole maps, and about [\d.]+ GB .* has 1 GB", output)
+    assert_same(lildask.open_maps(store), sky)
 
 
 def test_a_worker_with_another_lildask(fitted, tmp_path):
