@@ -1,6 +1,6 @@
 """Put a fault into each channel in turn, and print what the report makes of it.
 
-``python -m benchmarks.bad_channels`` prints the tables of docs/analysis.md.
+``python -m benchmarks.bad_channels`` prints the tables of docs/validation/judging.md.
 """
 
 import argparse
