@@ -26,7 +26,7 @@ TARGETS = {
     "lil-dust-temperature, 9 channels": 4,
     "method paper": 20,
 }
-RELEASE = "d01ae4e"
+RELEASE = "d1f1b22"
 CHECKOUT = Path(__file__).parent.parent
 # Each version runs in a process of its own, and fits the same arrays once for each line it reads.
 _FIT_ON_REQUEST = """
@@ -133,7 +133,7 @@ def against_release(work, nside):
     arrays.unlink()
     for name, own in times.items():
         yield f"default fit, {name}", microseconds(own)
-    yield f"today over {RELEASE} (target 1.1)", spread(times["today"] / times["release"], 2)
+    yield f"today over {RELEASE} (target 1.05)", spread(times["today"] / times["release"], 2)
 
 
 def _extract_release(work):
