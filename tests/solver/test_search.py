@@ -99,6 +99,7 @@ def test_the_other_presets_fit_as_well_as_the_truth(name):
     kelvin = {p.name: p.value for p in model["dust"].parameters}["temperature"]
     emissions = [instrument.in_sigmas(spectra.modified_blackbody, beta=1.6, temperature=kelvin)]
     if name != "sz-or-co":
-        emissions.append(instrument.in_sigmas(spectra.power_law, beta=rng.uniform(-3.5, -2.5, 768)))
+        slope = -2.8 if name == "sz" else rng.uniform(-3.5, -2.5, 768)  # which that one fixes
+        emissions.append(instrument.in_sigmas(spectra.power_law, beta=slope))
     maps, truth = instrument.observe(rng, [e * 10**level for e in emissions], polarized=False)
     assert (lildask.fit(maps, model=name)["chi2"].values <= truth + 0.01).all()
