@@ -1,4 +1,4 @@
-"""Print the figures of docs/multiscale.md: ``python -m benchmarks.multiscale ../shared/data``."""
+"""Print the figures of docs/validation/multiscale.md: ``python -m benchmarks.multiscale DATA``."""
 
 import argparse
 import tempfile
@@ -11,13 +11,14 @@ import numpy as np
 
 import lildask
 from benchmarks import pipeline
+from lildask.physics.cmb import cmb_spectra, tensor_spectra
+from lildask.physics.presets import resolve_model
 from lildask.separation.multiscale.filtering import AtOnce, Filter
 from lildask.separation.multiscale.scales import scales_of
 from lildask.sphere import harmonics
 from lildask.sphere.needlet_grids import Nodes
 from lildask.sphere.sources import Cuts
-from tests.support import beamed_skies
-from tests.support import skies as plain
+from tests.support import beamed_skies, galaxies, real_sky
 
 #: Modes around a node of the ILC. Fewer cancel more CMB by chance, and more adapt less.
 ILC_MODES = (250, 500, 2000)
@@ -106,6 +107,8 @@ def compare(maps, multiscale, default, truth, clean, ilc_modes):
     describe_pulls("default", default, truth, clean)
     error = describe_error("multiscale", multiscale["cmb"].values - truth, clean)
     describe_response("multiscale", error, clean_alm(truth, clean), nside)
+    less = truth + beamed_skies.dipole_of(multiscale["cmb"].values - truth, clean)
+    describe_pulls("multiscale, less a dipole", multiscale, less, clean)
     describe_error("default", default["cmb"].values - truth, clean)
     for modes in ilc_modes:
         found = needlet_ilc(maps, multiscale.attrs["settings"]["fwhm"], modes)
@@ -133,8 +136,8 @@ def speed(work, nside):
     default = pipeline.median([run_fit(work, nside, "bounded") for _ in range(3)])
     multiscale = run_fit(work, nside, "multiscale")
     yield "the default fit of a sky with Planck's beams", default
-    yield "the multiscale fit of it (target: under 10 GB)", multiscale
-    yield "their ratio (target: at most 15)", f"{multiscale.seconds / default.seconds:.1f}"
+    yield "the multiscale fit of it", multiscale
+    yield "their ratio", f"{multiscale.seconds / default.seconds:.1f}"
 
 
 def own(options):
@@ -148,7 +151,9 @@ def own(options):
     clean = beamed_skies.own_clean(sky).values
     compare(sky, *fits, _at_output_beam(sky["true_cmb"]), clean, ILC_MODES[2:])
     for name in ("dust", "lowfreq", "co"):
-        describe_pulls(name, fits[0], _at_output_beam(sky[f"true_{name}"]), clean, name)
+        truth = _at_output_beam(sky[f"true_{name}"])
+        level = beamed_skies.dipole_of(fits[0][name].values - truth, clean)
+        describe_pulls(name, fits[0], truth + level, clean, name)
 
 
 def _at_output_beam(truth):
@@ -205,26 +210,110 @@ def sources(options):
         print(f"  {near} to {far} beams away, the CMB moves by {change.std() * 1e6:.2f} µK rms")
 
 
-def real_sky(options):
-    data = options.data.absolute()
-    text = (data / "real-sky.toml").read_text().replace('file = "', f'file = "{data}/')
-    beam = np.radians(np.sqrt(60**2 - 25) / 60)  # SMICA's own is 5′
-    smica, high = hp.reorder(hp.smoothing(plain.smica(data), beam), r2n=True), plain.beyond(30, 128)
+def real(options):
+    """The three real sets, against the mean of Planck's four CMB maps."""
+    for count in real_sky.RUN_FILES:
+        fit = beamed_skies.multiscale(real_sky.real_maps(options.data, count), fwhm="1 deg")
+        for part in real_sky.PARTS:
+            rms = real_sky.distance(options.data, fit["cmb"], part)
+            width = real_sky.error_width(options.data, fit["cmb"], fit["cmb_sigma"], part)
+            print(f"  {count} channels, {part}: {rms:.2f} µK, width {width:.2f}")
 
-    def from_smica(maps):
-        return plain.rms_from(smica, lildask.fit(maps)["cmb"].values, high) * 1e6
 
-    for method in ("bounded", "multiscale"):
-        path = options.work / "real-sky.toml"
-        path.write_text(text.replace("nside = 32", f'fwhm = "1 deg"\nmethod = "{method}"'))
-        maps = lildask.open_maps(path).compute()
-        print(f"  {method}: {from_smica(maps):.2f} µK from SMICA")
-    maps["signal"].values -= maps["signal"].values[:, high].mean(axis=1, keepdims=True)
-    print(f"  the same, less each channel's mean in that region: {from_smica(maps):.2f} µK")
+def real_targets(options):
+    """Coma in y, and CO beside Planck's map, from the real set of 8 channels."""
+    maps = real_sky.real_maps(options.data, 8)
+    added = lildask.component("sz", "thermal_sz"), lildask.component("co", "lines")
+    model = resolve_model(maps.attrs["model"]).plus(*added)
+    fit = beamed_skies.multiscale(maps, model=model, fwhm="1 deg")
+    coma = hp.ang2pix(real_sky.NSIDE, 58.08, 87.96, nest=True, lonlat=True)
+    y, sigma = fit["sz"].values[coma], fit["sz_sigma"].values[coma]
+    print(f"  Coma: y = {y:.2g} ± {sigma:.2g}, or {y / sigma:.1f}σ")
+    planck = hp.read_map(options.data / "ancillary" / "pCO_dgsm_128_1deg.fits", nest=True)
+    for low, high in ((1, 5), (5, 20), (20, np.inf)):
+        ours, theirs = (
+            each[(planck >= low) & (planck < high)] for each in (fit["co"].values, planck)
+        )
+        figures = (
+            f"{ours.sum() / theirs.sum():.2f}, correlation {np.corrcoef(ours, theirs)[0, 1]:.2f}"
+        )
+        print(f"  CO where Planck's has {low} to {high} K km/s: ours over it {figures}")
+
+
+def y_map(options):
+    """Clusters and the CIB on the project's sky, beside an ILC that is blind to the CMB."""
+    nside, model = SMALL_NSIDE // 2, lildask.preset("sz")
+    sky, beam = (
+        beamed_skies.cluster_sky(nside, 500, seed=options.seed),
+        2 * beamed_skies.output_beam(nside),
+    )
+    truth, clean = beamed_skies.at_beam(sky["true_sz"], beam), beamed_skies.own_clean(sky).values
+    groups, settings = (
+        beamed_skies.clusters_by_flux(sky, clean),
+        {"model": model, "fwhm": f"{beam}arcmin"},
+    )
+
+    def error_of(values):
+        return values - truth - beamed_skies.dipole_of(values - truth, clean)
+
+    def describe(label, values):
+        kept = ", ".join(f"{values[own].sum() / truth[own].sum():.3f}" for own in groups)
+        print(f"  {label}: rms {error_of(values)[clean].std() * 1e6:.2f}e-6; clusters keep {kept}")
+
+    for deproject in (["cib", "cib_beta"], ["cib"], ["dust"], None):
+        fit = beamed_skies.multiscale(sky, deproject=deproject, **settings)
+        describe(f"deprojecting {deproject}", fit["sz"].values)
+    describe_pulls("y", fit, truth, clean, "sz")
+    pulls = ((fit["sz"] - truth) / fit["sz_sigma"]).values[np.concatenate(groups)]
+    print(f"  at {pulls.size} clusters: {pulls.mean():+.2f} ± {pulls.std():.2f}")
+    alone = beamed_skies.seen_alone(sky, model["sz"], sky["true_sz"])
+    describe("the clusters alone", lildask.apply_weights(fit, sky, to=alone)["sz"].values)
+    spectra = np.column_stack(
+        [model[name].response(lildask.schema.bands_of(sky)) for name in ("sz", "cmb")]
+    )
+    for modes in ILC_MODES:
+        describe(
+            f"constrained ILC, {modes} modes", needlet_ilc(sky, settings["fwhm"], modes, spectra)
+        )
+
+
+def polarized(options, draws=12):
+    """LiteBIRD on d1s1: the errors of Q and U with unequal beams, and the false r with none."""
+    maps, cmb, mask = beamed_skies.polarized_sky(options.data, options.seed)
+    fit = beamed_skies.multiscale(maps, model="dust-sync")
+    describe_pulls("Q and U", fit, cmb, mask > 0)
+    galaxy, rng = (
+        galaxies.d1s1(options.data, beams=0)[0].compute(),
+        np.random.default_rng(options.seed),
+    )
+    skies = (
+        galaxy.assign(signal=galaxy["signal"] + galaxies.noise_of(galaxy, rng))
+        for _ in range(draws)
+    )
+    found = [beamed_skies.multiscale(sky, model="dust-sync", fwhm=0)["cmb"].values for sky in skies]
+    print("  1000 r = {:.2f} ± {:.2f}".format(*(1000 * own for own in false_r(found, mask))))
+
+
+def false_r(maps, mask, lmax=128):
+    """The likeliest r in the mean of `maps`, whose scatter is the noise, and its upper error."""
+    weighted = (hp.reorder(np.array([0 * mask, *(own * mask)]), n2r=True) for own in maps)
+    modes = (
+        np.array([hp.map2alm(own, lmax, iter=1)[2] for own in weighted]) / np.mean(mask**2) ** 0.5
+    )
+    noise = sum(map(hp.alm2cl, modes - modes.mean(axis=0)))[2:] / (len(maps) - 1)
+    floor = cmb_spectra(lmax)[2, 2:] + noise
+    seen = floor + hp.alm2cl(modes.mean(axis=0))[2:] - noise / len(maps)
+    ratios = np.linspace(0, 0.05, 5001)
+    model = floor + ratios[:, None] * tensor_spectra(lmax)[2, 2:]
+    counts = np.mean(mask**2) ** 2 / np.mean(mask**4) * (2 * np.arange(2, lmax + 1) + 1)
+    chi2 = (seen / model + np.log(model)) @ counts
+    best = ratios[chi2.argmin()]
+    return best, ratios[chi2 <= chi2.min() + 1].max() - best
 
 
 def main():
-    parts = {part.__name__: part for part in (own, pysm, broken, deep, sources, real_sky)}
+    every = own, pysm, broken, deep, sources, real, real_targets, y_map, polarized
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(prog="python -m benchmarks.multiscale", description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("parts", nargs="*", help=f"Default: all of {', '.join(parts)}.")

@@ -4,13 +4,16 @@ Below nside 2048 Planck's beams are scaled with the pixels, so that they matter 
 """
 
 from dataclasses import replace
+from functools import cache
+from types import SimpleNamespace
 
 import healpy as hp
 import numpy as np
 
 import lildask
 from lildask.physics.cmb import cmb_spectra
-from tests.support import skies
+from lildask.physics.instruments import instrument_bands
+from tests.support import galaxies, skies
 
 
 def scaled_bands(nside, bands=skies.BANDS):
@@ -25,6 +28,40 @@ def output_beam(nside):
 def own_sky(nside, **options):
     """The project's simulated sky, in memory."""
     return lildask.simulate(nside, bands=scaled_bands(nside), beams=True, **options).compute()
+
+
+def cluster_sky(nside, count, **options):
+    """`own_sky` from 30 to 545 GHz, with `count` clusters and the CIB."""
+    bands, sigma = scaled_bands(nside, instrument_bands("planck")[:8]), [*skies.NOMINAL_SIGMA, 5e-4]
+    settings = {"bands": bands, "sigma": sigma, "beams": True, "clusters": count, "cib": True}
+    return lildask.simulate(nside, **settings | options).compute()
+
+
+def clusters_by_flux(sky, where):
+    """The central pixels of the faint, middling and bright clusters `where` it is True."""
+    y, nside = sky["true_sz"].values, sky.attrs["nside"]
+    around = hp.get_all_neighbours(nside, np.arange(y.size), nest=True)
+    peaks = np.flatnonzero((y > y[around].max(axis=0)) & (y > 5e-6) & np.asarray(where))
+    return np.array_split(peaks[np.argsort(y[peaks])], 3)
+
+
+def seen_alone(sky, component, values):
+    """(channel, pixel): what the channels of `sky` read of a map of one component."""
+    bands, nside = lildask.schema.bands_of(sky), sky.attrs["nside"]
+    alm = to_alm(values, 3 * nside - 1)
+    return component.response(bands)[:, None] * [seen(alm, band.fwhm, nside) for band in bands]
+
+
+def polarized_sky(shared_data, seed, halves=False):
+    """d1s1 and a CMB in LiteBIRD's bands, with beams scaled to nside 64; its CMB; and the mask."""
+    galaxy, mask = galaxies.d1s1(shared_data, beams=2.0)
+    empty = galaxy.isel(channel=[0]).compute()
+    empty = lildask.schema.with_bands(
+        empty.assign(signal=0 * empty["signal"]),
+        [replace(lildask.schema.bands_of(galaxy)[0], fwhm=output_beam(64))],
+    )
+    cmb = galaxies.observed(empty, seed, noise=0)["signal"].values[:, 0]
+    return galaxies.observed(galaxy, seed, halves=halves), cmb, mask
 
 
 def own_clean(sky):
@@ -117,9 +154,10 @@ def pysm_sky(shared_data, nside, *, seed=0, noise=1.0, bands=None, broken=False)
 def pulls(fit, truth, clean, side, name="cmb"):
     """(out − in)/σ in the means of `side` × `side` pixels that are all `clean`."""
     coarse = lildask.degrade(fit, nside=fit.attrs["nside"] // side)
-    error = (fit[name].values - truth).reshape(-1, side**2).mean(axis=1)
+    error = fit[name].values - truth
+    error = error.reshape(*error.shape[:-1], -1, side**2).mean(axis=-1)
     whole = np.asarray(clean).reshape(-1, side**2).all(axis=1)
-    return (error / coarse[f"{name}_sigma"].values)[whole]
+    return (error / coarse[f"{name}_sigma"].values)[..., whole]
 
 
 def dipole_of(values, where):
@@ -138,6 +176,29 @@ def multiscale(maps, **settings):
     """The computed fit, at `output_beam` unless another is given."""
     settings = {"fwhm": f"{output_beam(maps.attrs['nside'])} arcmin", "sources": False} | settings
     return lildask.fit(maps, method="multiscale", **settings).compute(scheduler="sync")
+
+
+def with_signal(maps, signal):
+    return maps.assign(signal=maps["signal"].copy(data=signal.astype(np.float32)))
+
+
+def blanked(maps, where, channels=slice(None)):
+    signal = maps["signal"].values.copy()
+    signal[channels] = np.where(where, np.nan, signal[channels])
+    return with_signal(maps, signal)
+
+
+def pulls_in(fit, truth, where):
+    return ((fit["cmb"].values - truth) / fit["cmb_sigma"].values)[where]
+
+
+@cache
+def beamed():
+    """The project's sky through unequal beams, its fit, and the true CMB at the fit's beam."""
+    sky = own_sky(32, seed=4, splits=True)
+    truth, clean = at_output_beam(sky["true_cmb"]), own_clean(sky).values
+    maps, fit = sky[["signal", "variance"]], multiscale(sky)
+    return SimpleNamespace(sky=sky, maps=maps, fit=fit, truth=truth, clean=clean)
 
 
 def assert_errors_hold(fit, truth, clean, sides=(1, 4), widths=(0.75, 1.25)):

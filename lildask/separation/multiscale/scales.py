@@ -29,6 +29,7 @@ _LEAST_PIXELS = 2.9
 _WIDEST_BEAM = 3600.0
 # Each needlet peaks at most this factor, and this share of the last peak, above the one before.
 _RATIO, _WIDEST = 1.7, 1 / 7
+_LOWEST_POLARIZED = 7
 # Rings of nodes, as a power of ℓ: a node has few modes of the first needlet, and many of the last.
 _STRIPS, _STRIPS_POWER = 6.0, 0.36
 # A foreground's C_ℓ is expected to fall as this power of ℓ, until the data say otherwise.
@@ -110,7 +111,7 @@ def scales_of(maps: xr.Dataset, fwhm: Any) -> Scales:
     reaches = np.array([_last(gain <= _MOST_GAIN) for gain in gains])
     taper = _taper(nside, gaussian, gains.min(axis=0), int(reaches.max()))
     beam = {"fwhm_arcmin": width} | ({"taper_ell": list(taper)} if taper else {})
-    lmax, peaks = taper[1] if taper else limit, _peaks(taper[0] if taper else 2 * nside)
+    lmax, peaks = taper[1] if taper else limit, _peaks(taper[0] if taper else 2 * nside, spin)
     stated = stated_window(beam, lmax, spin)
     usable = np.arange(lmax + 1) <= reaches[:, None]
     gains = np.divide(stated, responses[:, : lmax + 1], out=np.zeros(usable.shape), where=usable)
@@ -126,7 +127,7 @@ def scales_at_one_beam(beam: Floats, shapes: Floats, spin: int) -> Scales:
     """
     nside, count = len(beam) // 3, len(shapes)
     _check_nside(nside)
-    peaks, reaches = _peaks(2 * nside), np.full(count, len(beam) - 1)
+    peaks, reaches = _peaks(2 * nside, spin), np.full(count, len(beam) - 1)
     # Only how the beam falls matters here, not what a filter takes from the largest scales.
     falling = np.maximum.accumulate(beam[::-1])[::-1].clip(_NEGLIGIBLE)
     responses, shapes = np.tile(falling, (count, 1)), shapes.clip(_NEGLIGIBLE**4)
@@ -237,10 +238,13 @@ def _taper(nside: int, gaussian: Floats, gain: Floats, reach: int) -> tuple[int,
     return min(max(min(start, round(end / _FADE)), _last(gaussian >= _EXACT)), end - 1), end
 
 
-def _peaks(last: int) -> list[int]:
-    """The first needlet is wide: narrow ones would spread the Galactic plane over the sky."""
+def _peaks(last: int, spin: int) -> list[int]:
+    """The first needlet is wide: narrow ones would spread the Galactic plane over the sky.
+
+    In Q and U the plane is fainter, and the largest scales need weights of their own for B modes.
+    """
     peaks, first = [last], 1.1 * np.sqrt(last)
-    while len(peaks) < 2 or peaks[0] / _RATIO >= first:
+    while len(peaks) < 2 or peaks[0] / _RATIO >= (min(first, _LOWEST_POLARIZED) if spin else first):
         step = min(peaks[0] * (1 - 1 / _RATIO), max(last * _WIDEST, 2 * first))
         peaks.insert(0, peaks[0] - max(round(step), 1))
     return peaks

@@ -26,11 +26,11 @@ _STRAY_NOISE = 0.07
 # Steps of the search for the excess, and those at first in which only the nodes' variances move.
 _EXCESS_STEPS, _SETTLING = 12, 6
 # How far the logarithm of a noise factor may be from the last needlet's: alone, and with the rest.
-_OWN_WIDTH, _COMMON_WIDTH = 0.35, 1.5
+_OWN_WIDTH, _COMMON_WIDTH = 0.25, 1.5
 # How much of a channel's difference from the rest is expected to last.
 _MEMORY = 0.6
 # The foregrounds' priors are not exact, so any number of modes count as at most this many.
-_TRUSTED_MODES = 1000
+_TRUSTED_MODES = 600
 # A channel's stated noise stands until the data exceed it by this many σ.
 _REFUTED = 4.0
 

@@ -12,12 +12,14 @@ from lildask.solver.multiscale.variances import Posterior, find_excess, find_var
 from lildask.solver.tables import Integers
 
 # Widths of the priors, in the logarithm of a variance. The first needlet's laws are unknown.
-_UNKNOWN_WIDTH, _LAW_WIDTH, _SLOPE_WIDTH, _STRAY_WIDTH = 4.0, 1.0, 2.2, 1.2
+_UNKNOWN_WIDTH, _LAW_WIDTH, _SLOPE_WIDTH, _STRAY_WIDTH = 4.0, 1.0, 2.2, 1.6
 # A channel is expected to stray from the model by this share of its foreground. One that is far
-# from every other strays by more: by the second share, from this gap in ln ν.
-_STRAY, _STRAY_ALONE, _ALONE = 0.025, 0.6, 4.0
+# from every other strays by more: by all of it, from this gap in ln ν.
+_STRAY, _ALONE = 0.035, 4.0
 # Q and U have little of what models of intensity lack: free-free, spinning dust and lines.
-_STRAY_POLARIZED = 0.004
+_STRAY_POLARIZED = 0.001
+# Their data hardly see the part of a slope that looks like the CMB, so its prior must hold.
+_SLOPE_WIDTH_POLARIZED = 0.5
 # How much of a slope's or a stray's departure from the usual lasts to the next needlet.
 _MEMORY = 0.7
 # A law is corrected by half of what the strays suggest, if they are measured on this many modes.
@@ -141,7 +143,8 @@ class _Nodes:
         most = 1 / np.maximum(shares.max(axis=1), 1e-200)
 
         factors = np.exp(_MEMORY * np.hstack([belief.levels, belief.strays[:, channels]]))
-        widths = np.repeat([_SLOPE_WIDTH, _STRAY_WIDTH], [len(columns.layout), len(channels)])
+        of_slopes = _SLOPE_WIDTH_POLARIZED if columns.polarized else _SLOPE_WIDTH
+        widths = np.repeat([of_slopes, _STRAY_WIDTH], [len(columns.layout), len(channels)])
         if self.growth is None:
             factors[:, columns.laws], widths[columns.laws] = most / 100, _UNKNOWN_WIDTH
         else:
@@ -256,4 +259,4 @@ def _usual_strays(columns: Columns) -> Floats:
     logs = np.log([band.frequency for band in columns.bands])
     gaps = np.sort(np.abs(logs[:, None] - logs), axis=1)[:, :2].max(axis=1)
     share = _STRAY_POLARIZED if columns.polarized else _STRAY
-    return share**2 + _STRAY_ALONE**2 * np.minimum(gaps / _ALONE, 1) ** 8
+    return share**2 + np.minimum(gaps / _ALONE, 1) ** 8

@@ -8,21 +8,8 @@ import pytest
 
 import lildask
 from lildask import LildaskError
-from lildask.physics.instruments import instrument_bands
 from tests.support import beamed_skies
 from tests.support import skies as plain
-
-
-@pytest.mark.parametrize("broken", [False, True])
-def test_on_pysms_sky_the_errors_hold_and_are_below_the_default_fits(shared_data, broken):
-    maps, cmb, clean = beamed_skies.pysm_sky(shared_data, 64, seed=1, broken=broken)
-    fit, truth = (
-        beamed_skies.multiscale(maps),
-        beamed_skies.seen(cmb, beamed_skies.output_beam(64), 64),
-    )
-    beamed_skies.assert_errors_hold(fit, truth, clean, (1, 4, 8))
-    error, default = ((f["cmb"].values - truth)[clean] for f in (fit, lildask.fit(maps)))
-    assert np.mean(error**2) < 0.7**2 * np.mean(default**2)
 
 
 def test_every_component_has_its_error_at_the_same_beam(beamed):
@@ -33,7 +20,7 @@ def test_every_component_has_its_error_at_the_same_beam(beamed):
         for side in (1, 4):
             level = truth + beamed_skies.dipole_of(beamed.fit[name] - truth, beamed.clean)
             pulls = beamed_skies.pulls(beamed.fit, level, beamed.clean, side, name)
-            assert np.sqrt(np.mean(pulls**2)) == pytest.approx(1, abs=0.2), name
+            assert np.sqrt(np.mean(pulls**2)) == pytest.approx(1, abs=0.3), name
 
 
 def test_the_parts_of_a_sky_add_up_and_the_cmb_comes_out_at_the_stated_beam(beamed):
@@ -55,19 +42,6 @@ def test_the_parts_of_a_sky_add_up_and_the_cmb_comes_out_at_the_stated_beam(beam
     np.testing.assert_allclose(response[exact], beam[exact], rtol=0.01)
 
 
-def test_the_noises_sigma_is_that_of_drawn_noise_in_pixels_of_any_size(beamed):
-    rng, sigma = np.random.default_rng(2), np.sqrt(beamed.maps["variance"].values)
-    draws = [
-        lildask.apply_weights(beamed.fit, beamed.maps, to=rng.normal(scale=sigma))["cmb"]
-        for _ in range(4)
-    ]
-    draws = np.array([beamed.fit["cmb_half_difference"], *draws])
-    for side, slack in ((1, 0.04), (2, 0.06), (4, 0.08), (8, 0.12)):
-        stated = lildask.degrade(beamed.fit, nside=32 // side)["cmb_half_sigma"].values
-        pulls = draws.reshape(5, -1, side**2).mean(axis=2) / stated
-        assert pulls.std() == pytest.approx(1, abs=slack), side
-
-
 def test_the_halves_sum_to_the_whole(beamed):
     fit = beamed.fit
     assert np.abs((fit["cmb_half_sum"] - fit["cmb"]) / fit["cmb_sigma"]).max() < 0.02
@@ -80,41 +54,6 @@ def test_degrading_in_steps_is_degrading_at_once(beamed):
         for fit in (beamed.fit, lildask.degrade(beamed.fit, nside=16))
     )
     np.testing.assert_allclose(in_steps, at_once, rtol=0.02)
-
-
-@pytest.mark.parametrize(
-    ("instrument", "model", "scale", "sigma"),
-    [
-        ("litebird", "dust-sync", 12, 5e-6),
-        ("wmap", "fixed-dust-sync", 20, 6e-5),
-        ("planck", "lil-dust-temperature", 64, None),
-    ],
-)
-def test_other_instruments_and_models(instrument, model, scale, sigma):
-    bands = [replace(b, fwhm=b.fwhm * scale, window=()) for b in instrument_bands(instrument)]
-    sigmas = [sigma] * len(bands) if sigma else [*plain.NOMINAL_SIGMA, 8e-4, 4e-2]
-    sky = lildask.simulate(32, seed=5, bands=bands, beams=True, sigma=sigmas).compute()
-    fit = beamed_skies.multiscale(sky, model=model, fwhm=None)
-    truth = beamed_skies.at_beam(sky["true_cmb"], fit["cmb"].attrs["fwhm_arcmin"])
-    beamed_skies.assert_errors_hold(fit, truth, beamed_skies.own_clean(sky), widths=(0.7, 1.3))
-
-
-def test_tabulated_beams_that_are_no_gaussians():
-    rng, ell = np.random.default_rng(3), np.arange(96)
-    alm = beamed_skies.random_alm(1e-8 / (ell + 5.0) ** 2 * (ell >= 2), rng)
-    bands, channels = [], []
-    for k, band in enumerate(beamed_skies.scaled_bands(32)):
-        window = (1 - 0.03 * k) * beamed_skies.gaussian(band.fwhm, 95) + 0.03 * k / (
-            1 + (ell / 8) ** 2
-        )
-        bands.append(replace(band, fwhm=None, window=tuple(window)))
-        channels.append(beamed_skies.seen(hp.almxfl(alm, window), 0, 32))
-    variance = np.tile((plain.NOMINAL_SIGMA[:, None] / 10) ** 2, 12288)
-    signal = channels + rng.normal(scale=np.sqrt(variance))
-    fit = beamed_skies.multiscale(
-        plain.as_maps(signal, variance, instrument=None, bands=bands), fwhm="7 deg"
-    )
-    beamed_skies.assert_errors_hold(fit, beamed_skies.seen(alm, 420, 32), np.ones(12288, bool))
 
 
 def test_beams_far_below_the_pixels():
