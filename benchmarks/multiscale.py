@@ -242,9 +242,9 @@ def real_targets(options):
 
 def y_map(options):
     """Clusters and the CIB on the project's sky, beside an ILC that is blind to the CMB."""
-    nside, model = SMALL_NSIDE // 2, lildask.preset("sz")
+    nside, model = SMALL_NSIDE // 4, lildask.preset("sz")
     sky, beam = (
-        beamed_skies.cluster_sky(nside, 500, seed=options.seed),
+        beamed_skies.cluster_sky(nside, nside**2 // 32, seed=options.seed),
         2 * beamed_skies.output_beam(nside),
     )
     truth, clean = beamed_skies.at_beam(sky["true_sz"], beam), beamed_skies.own_clean(sky).values
@@ -257,14 +257,18 @@ def y_map(options):
         return values - truth - beamed_skies.dipole_of(values - truth, clean)
 
     def describe(label, values):
-        kept = ", ".join(f"{values[own].sum() / truth[own].sum():.3f}" for own in groups)
+        kept = ", ".join(
+            f"{1 + error_of(values)[own].sum() / truth[own].sum():.3f}" for own in groups
+        )
         print(f"  {label}: rms {error_of(values)[clean].std() * 1e6:.2f}e-6; clusters keep {kept}")
 
     for deproject in (["cib", "cib_beta"], ["cib"], ["dust"], None):
         fit = beamed_skies.multiscale(sky, deproject=deproject, **settings)
         describe(f"deprojecting {deproject}", fit["sz"].values)
-    describe_pulls("y", fit, truth, clean, "sz")
-    pulls = ((fit["sz"] - truth) / fit["sz_sigma"]).values[np.concatenate(groups)]
+    level = fit["sz"].values - error_of(fit["sz"].values)
+    print(f"  the mean y that is lost: {np.mean((truth - level)[clean]) * 1e6:.2f}e-6")
+    describe_pulls("y", fit, level, clean, "sz")
+    pulls = ((fit["sz"] - level) / fit["sz_sigma"]).values[np.concatenate(groups)]
     print(f"  at {pulls.size} clusters: {pulls.mean():+.2f} ± {pulls.std():.2f}")
     alone = beamed_skies.seen_alone(sky, model["sz"], sky["true_sz"])
     describe("the clusters alone", lildask.apply_weights(fit, sky, to=alone)["sz"].values)

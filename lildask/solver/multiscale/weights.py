@@ -14,12 +14,12 @@ from lildask.solver.tables import Integers
 # Widths of the priors, in the logarithm of a variance. The first needlet's laws are unknown.
 _UNKNOWN_WIDTH, _LAW_WIDTH, _SLOPE_WIDTH, _STRAY_WIDTH = 4.0, 1.0, 2.2, 1.6
 # A channel is expected to stray from the model by this share of its foreground. One that is far
-# from every other strays by more: by all of it, from this gap in ln ν.
-_STRAY, _ALONE = 0.035, 4.0
+# from every other strays by more: by all of it at this gap in ln ν, and more beyond.
+_STRAY, _ALONE = 0.035, 3.3
 # Q and U have little of what models of intensity lack: free-free, spinning dust and lines.
 _STRAY_POLARIZED = 0.001
 # Their data hardly see the part of a slope that looks like the CMB, so its prior must hold.
-_SLOPE_WIDTH_POLARIZED = 0.5
+_SLOPE_WIDTH_POLARIZED = 1.7
 # How much of a slope's or a stray's departure from the usual lasts to the next needlet.
 _MEMORY = 0.7
 # A law is corrected by half of what the strays suggest, if they are measured on this many modes.
@@ -188,8 +188,11 @@ class _Nodes:
 
         missed = weights @ posterior.columns - readout
         leftover = missed**2 @ modelled[..., None] + weights**2 @ (1 - posterior.noise)[..., None]
-        # What the model lacks is not independent between channels, so it is counted as if it added.
-        leftover += (np.abs(weights) @ np.sqrt(strays)[..., None]) ** 2
+        strayed = weights**2 @ strays[..., None]
+        if (cmb := self.columns.cmb) is not None:
+            # What the model lacks in all channels alike is never seen, so here the strays add up.
+            strayed[:, cmb, 0] = np.sum(np.abs(weights[:, cmb]) * np.sqrt(strays), axis=1) ** 2
+        leftover += strayed
 
         # χ² has the stated noise and no strays, so that it shows where more was needed.
         stated = np.hstack([modelled, np.zeros(strays.shape)])
@@ -259,4 +262,4 @@ def _usual_strays(columns: Columns) -> Floats:
     logs = np.log([band.frequency for band in columns.bands])
     gaps = np.sort(np.abs(logs[:, None] - logs), axis=1)[:, :2].max(axis=1)
     share = _STRAY_POLARIZED if columns.polarized else _STRAY
-    return share**2 + np.minimum(gaps / _ALONE, 1) ** 8
+    return share**2 + np.minimum(gaps / _ALONE, 1.25) ** 16

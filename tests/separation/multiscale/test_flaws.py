@@ -79,7 +79,7 @@ def test_the_first_needlet_loses_its_whole_dipole_on_the_faint_sky():
     np.testing.assert_allclose(dipoles.fitted(weights, after), 0, atol=1e-5)
 
 
-@pytest.mark.parametrize(("channels", "least", "most"), [(slice(None), 1.5, 20), ([0], 0.9, 1.2)])
+@pytest.mark.parametrize(("channels", "least", "most"), [(slice(None), 1.5, 20), ([2], 0.9, 1.2)])
 def test_a_cut_source_adds_to_sigma_as_far_as_its_channels_count(beamed, channels, least, most):
     centre, signal = (
         hp.ang2pix(32, 100, 55, nest=True, lonlat=True),

@@ -1,5 +1,6 @@
 """Any component as the target: a preserved one passes whole, and a deprojected one not at all."""
 
+import healpy as hp
 import numpy as np
 import pytest
 import xarray as xr
@@ -35,8 +36,7 @@ def test_clusters_keep_their_flux_and_have_their_sigma(sky):
 
 
 def test_a_deprojected_law_and_its_slope_leave_nothing_in_any_preserved_map(sky):
-    with pytest.warns(LildaskWarning, match="beam of dust fades out"):
-        fit = beamed_skies.multiscale(sky, model="sz", preserve="dust", deproject="cib_beta")
+    fit = beamed_skies.multiscale(sky, model="sz", preserve="dust", deproject="cib_beta")
     field = beamed_skies.seen(beamed_skies.to_alm(sky["true_cmb"], 40), 0, 32)
     near = lildask.component(
         "c", "modified_blackbody", reference="353 GHz", beta=1.401, temperature="12 K"
@@ -57,6 +57,15 @@ def test_a_deprojected_law_and_its_slope_leave_nothing_in_any_preserved_map(sky)
     expected = beams.convolve(field[None], window)[0]
     error = found["dust"][2].values - expected
     assert (error - beamed_skies.dipole_of(error, error < np.inf)).std() < 0.01 * expected.std()
+
+
+def test_a_map_whose_small_scales_lack_channels_states_a_wider_beam(sky):
+    with pytest.warns(LildaskWarning, match="fades out"):
+        fit = beamed_skies.multiscale(sky, model="sz", deproject=["dust", "cib_beta"])
+    assert fit["sz"].attrs["taper_ell"][1] <= fit["cmb"].attrs["taper_ell"][0]
+    power = hp.alm2cl(beamed_skies.to_alm(fit["sz"], 64))
+    start, end = fit["sz"].attrs["taper_ell"]
+    assert power[end:].max() < 1e-4 * power[start]
 
 
 def test_more_constraints_than_channels_are_refused(sky, no_compute):
