@@ -242,7 +242,7 @@ def real_targets(options):
 
 def y_map(options):
     """Clusters and the CIB on the project's sky, beside an ILC that is blind to the CMB."""
-    nside, model = SMALL_NSIDE // 4, lildask.preset("sz")
+    nside, model = 64, lildask.preset("sz")
     sky, beam = (
         beamed_skies.cluster_sky(nside, nside**2 // 32, seed=options.seed),
         2 * beamed_skies.output_beam(nside),
@@ -281,7 +281,7 @@ def y_map(options):
         )
 
 
-def polarized(options, draws=12):
+def polarized(options, draws=3):
     """LiteBIRD on d1s1: the errors of Q and U with unequal beams, and the false r with none."""
     maps, cmb, mask = beamed_skies.polarized_sky(options.data, options.seed)
     fit = beamed_skies.multiscale(maps, model="dust-sync")
