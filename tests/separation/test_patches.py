@@ -214,7 +214,7 @@ def test_label_files_and_a_run_file(sky, mixed, tmp_path):
         ({"index_nside": {"dust_beta": LABELS[:-1]}}, "patches of dust_beta"),
         ({"index_nside": {"dust_beta": LABELS / 2}}, "integers"),
         ({"index_nside": True}, "power of 2"),
-        ({"index_nside": 0, "method": "paper"}, "shared indices"),
+        ({"index_nside": 0, "method": "paper"}, "takes no index_nside"),
         ({"index_nside": 0, "method": "multiscale"}, "takes no index_nside"),
         ({"fwhm": "1 deg"}, "rebeam"),
         ({"method": "multi-scale"}, "Did you mean 'multiscale'"),
