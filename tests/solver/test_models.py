@@ -221,7 +221,7 @@ def test_two_components_of_one_law_part_from_the_same_start():
         (
             slice(7),
             {"method": "paper", "index_nside": 2},
-            "no priors, polarization or shared indices",
+            "takes no index_nside",
         ),
         (slice(7), {"method": "bound"}, "Did you mean 'bounded'"),
         (slice(7), {"model": "lill"}, "Did you mean 'lil'"),
