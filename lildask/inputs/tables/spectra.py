@@ -242,9 +242,8 @@ def component(name: str, sed: str | Callable[..., Any], **settings: Any) -> Comp
         A built-in law, or a function ``f(frequency_in_GHz, **parameters)`` that broadcasts like
         numpy and returns brightness in K_RJ, on any scale.
     **settings
-        ``reference``, the law's parameters, and the rules in
-        docs/reference/models.md. A parameter is a
-        value, or a dict with ``min`` and ``max``, ``mean`` and ``sigma``, or ``map``. The
+        ``reference``, the law's parameters, and the rules in docs/reference/models.md. A parameter
+        is a value, or a dict with ``min`` and ``max``, ``mean`` and ``sigma``, or ``map``. The
         ``table`` of ``sed="table"`` is rows of GHz and K_RJ; or a text, CSV or FITS file, whose
         heading may name other units; or an astropy Table, or a pair of Quantities.
 
