@@ -90,3 +90,14 @@ def test_a_cut_source_adds_to_sigma_as_far_as_its_channels_count(beamed, channel
     assert fit["flags"] == Flag.CHANNEL_MISSING | Flag.SOURCE
     assert least < fit["cmb_sigma"] / beamed.fit["cmb_sigma"][centre] < most
     assert abs(fit["cmb"] - beamed.truth[centre]) < 4 * fit["cmb_sigma"]
+
+
+def test_a_foreground_lacks_a_cut_source_and_its_sigma_grows_with_that(beamed):
+    centres, signal = (
+        hp.ang2pix(32, [100, 280], 55, True, True),
+        beamed.maps["signal"].values.copy(),
+    )
+    signal[:, centres] += [1, 10]
+    faint, bright = beamed_skies.multiscale(with_signal(beamed.maps, signal))["dust_sigma"][centres]
+    assert faint > 30 * beamed.fit["dust_sigma"][centres[0]]
+    assert 5 < bright / faint < 30
