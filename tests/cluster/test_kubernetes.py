@@ -269,8 +269,11 @@ def test_a_forecast_with_workload_identity_and_no_secret(space, token_service, n
 
 
 def test_the_lasting_cluster_fits_and_shrinks_and_has_a_dashboard(space, maps, fitted, network):
-    space.kubectl("apply -f -", manifest("cluster.yaml", workers=2))
-    wait_for(lambda: any("Register worker" in own.log for own in space.containers("scheduler")))
+    cluster, autoscaler = manifest("cluster.yaml", workers=2).split("\n---\n")
+    space.kubectl("apply -f -", cluster)
+    # An autoscaler that acts before the workers have joined retires none, and never tries again.
+    wait_for(lambda: any(c.log.count("Register worker") > 1 for c in space.containers("scheduler")))
+    space.kubectl("apply -f -", autoscaler)
     assert "Bokeh" in httpx.get("http://lildask-scheduler:8787/status", timeout=100).text
     wait_for(lambda: len(space.containers("worker")) == 2 and len(space.alive("worker")) == 1)
     arguments = "s3://my-bucket/maps.zarr", "--zarr", FIT, "--scheduler", "lildask-scheduler:8786"
