@@ -47,6 +47,8 @@ def main(nside=64):
     good = (fit.sz_sigma < 1.5 * fit.sz_sigma.median()).values
     true = hp.smoothing(hp.reorder(maps.true_sz.values, n2r=True), np.radians(beam / 60))
     true = fit.assign(sz=fit.sz.copy(data=hp.reorder(true, r2n=True)))
+    # No fit can tell the mean y of the sky, so clusters are measured against that.
+    fit, true = (own.assign(sz=own.sz - own.sz[good].mean()) for own in (fit, true))
 
     rng, results = np.random.default_rng(0), []
     print("clusters    count   y × 10⁶        true   scatter of random stacks")
