@@ -222,5 +222,6 @@ def test_under_the_callers_client_no_pixel_passes_through_it(sky, fitted, tmp_pa
     ):
         lildask.write(lildask.fit(lildask.open_maps(tmp_path / "maps.zarr")), tmp_path / "out.zarr")
         histogram = lildask.chi2_histogram(lildask.open_fit(tmp_path / "out.zarr")).compute()
-    assert {name for name in touched if "/c/" in name} == {"channel/c/0"}
+    coordinates = {"channel/c/0", "frequency/c/0", "fwhm/c/0"}
+    assert {name for name in touched if "/c/" in name} == coordinates
     assert histogram.equals(lildask.chi2_histogram(fitted))
