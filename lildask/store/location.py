@@ -241,6 +241,11 @@ class Location:
             return [posixpath.basename(p) for p in paths if p.strip("/") != root.strip("/")]
         return []
 
+    def has_object(self) -> bool:
+        """In a bucket: whether this is an object, or has one below it. It stops at the first."""
+        files, root = self.file_system()
+        return bool(self.stat()) or any(any(names) for _, _, names in files.walk(root))
+
     def stat(self) -> tuple[int, Any] | None:
         """The size and the version stamp of this file, or None if it is no file."""
         with suppress(FileNotFoundError, NotADirectoryError):

@@ -203,7 +203,9 @@ def _discard(location: Location) -> None:
 
 def _check_vacant(store: Location) -> None:
     names = store.names()
-    if not all(name.endswith(_LITTER) or is_lock(name) for name in names):
+    foreign = [name for name in names if not (name.endswith(_LITTER) or is_lock(name))]
+    # Some servers go on listing a folder for a while after its last object is deleted.
+    if any(not store.is_in_bucket or (store / name).has_object() for name in foreign):
         raise LildaskError(
             f"{store} exists and is not a lildask store, so it is never replaced. "
             "Choose another path."

@@ -71,6 +71,19 @@ def test_a_replaced_store_fails_its_old_handle(place):
     assert not any(map(locks.is_lock, place.listing()))
 
 
+def test_folders_with_no_object_do_not_occupy_a_place_but_a_deep_object_does(place):
+    files, path = place.file_system()
+    name, _, key = path.partition("/")
+    files.call_s3("put_object", Bucket=name, Key=f"{key}/cmb/c/", Body=b"")
+    place.write("cmb/c/deep/notes.txt", [b"mine"])
+    with pytest.raises(LildaskError, match="not a lildask store"):
+        write(place, 0.25, overwrite=True)
+    place.remove(["cmb/c/deep/notes.txt"])
+    assert place.names() == ["cmb"]
+    write(place, 0.25)
+    assert (opened(place) == 0.25).all()
+
+
 def test_a_refused_delete_is_an_error_and_costs_nothing(place, server):
     def deny(request, respond):
         if request["REQUEST_METHOD"] == "DELETE":
