@@ -24,10 +24,10 @@ def beamed():
     return beamed_skies.beamed()
 
 
-@pytest.mark.parametrize(("channels", "most"), [(7, 3.5), (8, 3.5), (9, 3.8)])
-def test_the_real_cmb_is_near_plancks_with_an_honest_sigma(shared_data, channels, most):
+@pytest.mark.parametrize("channels", [7, 8, 9])
+def test_the_real_cmb_is_near_plancks_with_an_honest_sigma(shared_data, channels):
     fit = beamed_skies.multiscale(real_sky.real_maps(shared_data, channels), fwhm="1 deg")
-    assert real_sky.distance(shared_data, fit["cmb"]) < most
+    assert real_sky.distance(shared_data, fit["cmb"]) < 3.5
     assert 0.6 < real_sky.error_width(shared_data, fit["cmb"], fit["cmb_sigma"]) < 1.6
     assert fit["cmb_sigma"].max() < 1e-3
 
@@ -38,19 +38,17 @@ def test_q_and_u_have_their_errors_on_d1s1_with_unequal_beams(shared_data):
     beamed_skies.assert_errors_hold(fit, cmb, mask > 0, widths=(0.8, 1.25))
 
 
-@pytest.mark.parametrize("broken", [False, True])
-def test_on_pysms_sky_the_errors_hold_and_are_below_the_default_fits(shared_data, broken):
-    maps, cmb, clean = beamed_skies.pysm_sky(shared_data, 64, seed=1, broken=broken)
-    fit, truth = (
-        beamed_skies.multiscale(maps),
-        beamed_skies.seen(cmb, beamed_skies.output_beam(64), 64),
-    )
-    # The fit cannot tell the CMB's monopole and dipole, and is 5 µK off in them here.
-    level = beamed_skies.dipole_of(fit["cmb"].values - truth, clean)
-    assert np.sqrt(np.mean(level[clean] ** 2)) < 8e-6
-    beamed_skies.assert_errors_hold(fit, truth + level, clean, (1, 4, 8), (0.6, 1.35))
-    error, default = ((f["cmb"].values - truth)[clean] for f in (fit, lildask.fit(maps)))
-    assert np.mean(error**2) < 0.7**2 * np.mean(default**2)
+def test_on_pysms_sky_the_errors_hold_and_are_below_the_default_fits(shared_data):
+    """The error of the CMB's dipole is one draw a sky, so large pixels need several skies."""
+    squares = []
+    for seed, broken in ((1, False), (2, False), (3, True), (4, True)):
+        maps, cmb, clean = beamed_skies.pysm_sky(shared_data, 64, seed=seed, broken=broken)
+        fit = beamed_skies.multiscale(maps)
+        truth = beamed_skies.seen(cmb, beamed_skies.output_beam(64), 64)
+        squares.append([np.mean(beamed_skies.pulls(fit, truth, clean, s) ** 2) for s in (1, 4, 8)])
+        error, default = ((f["cmb"].values - truth)[clean] for f in (fit, lildask.fit(maps)))
+        assert np.mean(error**2) < 0.7**2 * np.mean(default**2)
+    assert np.sqrt(np.mean(squares, axis=0)) == pytest.approx(1, abs=0.25)
 
 
 def test_the_noises_sigma_is_that_of_drawn_noise_in_pixels_of_any_size(beamed):

@@ -22,7 +22,7 @@ def real_maps(data: Path, channels: int):
     text = (data / RUN_FILES[channels]).read_text().replace("nside = 32", 'fwhm = "1 deg"')
     with TemporaryDirectory() as folder:
         path = Path(folder) / "run.toml"
-        path.write_text(text.replace('file = "', f'file = "{data}/'))
+        path.write_text(text.replace('file = "', f'file = "{data.resolve()}/'))
         return lildask.open_maps(path, subtract_cib=False).compute()
 
 

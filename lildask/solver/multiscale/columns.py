@@ -26,6 +26,8 @@ _FIXED = 1e-3
 _PIVOT, _PIVOT_WIDTH = 100.0, 0.85
 # Constraints are told apart if their spectra differ by this share.
 _DISTINCT = 1e-4
+# No law is trusted across this factor in frequency, as from 408 MHz to 23 GHz.
+_GAP = 20.0
 _STEP = 1e-6  # of an index
 
 
@@ -78,6 +80,13 @@ class Columns:
         """Of each law: whether the data may correct it. One that is constrained stays as given."""
         fixed = {column for own in self.constraints.values() for column in own}
         return np.array([law not in fixed for law in self.laws], dtype=bool)
+
+    @cached_property
+    def is_lone(self) -> Booleans:
+        """Of each channel: whether it is far from every other, and those can do without it."""
+        logs = np.log([band.frequency for band in self.bands])
+        lone = (np.abs(logs[:, None] - logs) < np.log(_GAP)).sum(axis=1) == 1
+        return lone & (np.count_nonzero(~lone) >= len(self.components))
 
     @cached_property
     def cmb_response(self) -> Floats | None:

@@ -55,7 +55,8 @@ class Posterior:
     columns: Floats  # (node, channel, column)
     laws: Integers  # (column,): the column of its own law
     ratios: Floats  # (column,): its usual variance, over its law's
-    strays: Floats  # (channel,): the usual stray's variance, over that of the channel's foreground
+    stray: float  # the usual stray's variance, over that of the channel's foreground
+    doubts: Floats  # (node, channel): a variance that is taken as given, beside the noise
     factors: Floats  # (node, variance): the centre of its prior, over `usual`
     widths: Floats  # (variance,): of its prior
 
@@ -63,14 +64,14 @@ class Posterior:
         """What each variance is measured against: 1 for a law's, and else a share of the laws'."""
         is_law, of_laws = self.laws == np.arange(len(self.laws)), variances[:, self.laws]
         foreground = (self.columns**2 @ (of_laws * is_law)[..., None])[..., 0]
-        strays = self.strays * foreground + _STRAY_NOISE**2 * self.noise * np.exp(excess)
+        strays = self.stray * foreground + _STRAY_NOISE**2 * self.noise * np.exp(excess)
         return np.hstack([np.where(is_law, 1, of_laws * self.ratios), strays])
 
     def projection(self, variances: Floats, excess: Floats) -> tuple[Floats, Floats]:
         """P, and the weights (node, channel) that give the CMB with the least error."""
         count, diagonal = len(self.laws), np.arange(self.noise.shape[1])
         covariance = (self.columns * variances[:, None, :count]) @ self.columns.swapaxes(1, 2)
-        own = 1 + self.noise * np.expm1(excess) + variances[:, count:]
+        own = 1 + self.noise * np.expm1(excess) + self.doubts + variances[:, count:]
         covariance[:, diagonal, diagonal] += own
         inverse = np.linalg.inv(covariance).astype(float, copy=False)
         if self.cmb is None:
@@ -95,6 +96,12 @@ class Posterior:
         # Where the data want more than the prior allows, a full step would overshoot for ever.
         curvature[:, diagonal, diagonal] += self.widths**-2.0 + half * np.maximum(more, 0) / 2
         return Slope(gradient, curvature, inverse, filters)
+
+    def surprise(self, variances: Floats, excess: Floats) -> Floats:
+        """The variance (node, channel) that the data have about what the other channels predict."""
+        inverse = self.projection(variances, excess)[0]
+        left = np.einsum("pcd,pcd->pc", inverse @ self.seen, inverse)
+        return np.maximum(left, 0) / np.maximum(np.einsum("pcc->pc", inverse) ** 2, 1e-300)
 
     def departure(self, variances: Floats, excess: Floats) -> Floats:
         """The logarithm of each variance over its prior's centre."""

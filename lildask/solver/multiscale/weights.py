@@ -13,9 +13,10 @@ from lildask.solver.tables import Integers
 
 # Widths of the priors, in the logarithm of a variance. The first needlet's laws are unknown.
 _UNKNOWN_WIDTH, _LAW_WIDTH, _SLOPE_WIDTH, _STRAY_WIDTH = 4.0, 1.0, 2.2, 1.6
-# A channel is expected to stray from the model by this share of its foreground. One that is far
-# from every other strays by more: by all of it at this gap in ln ν, and more beyond.
-_STRAY, _ALONE = 0.035, 3.3
+# A channel is expected to stray from the model by this share of its foreground.
+_STRAY = 0.035
+# A lone channel has no say in the variances: it is doubted by this many times its own power.
+_MUTED = 1e4
 # Q and U have little of what models of intensity lack: free-free, spinning dust and lines.
 _STRAY_POLARIZED = 0.001
 # Their data hardly see the part of a slope that looks like the CMB, so its prior must hold.
@@ -139,7 +140,9 @@ class _Nodes:
         model = model[:, channels] * scale[..., None]
         seen = self.found.seen * scale[:, :, None] * scale[:, None]
         # No law can have more variance than makes up all the power of some channel.
-        shares = model[..., columns.laws] ** 2 / (np.einsum("pcc->pc", seen) + 1)[..., None]
+        power = np.einsum("pcc->pc", seen) + 1
+        doubts = _MUTED * power * columns.is_lone[channels]
+        shares = model[..., columns.laws] ** 2 / (power + doubts)[..., None]
         most = 1 / np.maximum(shares.max(axis=1), 1e-200)
 
         factors = np.exp(_MEMORY * np.hstack([belief.levels, belief.strays[:, channels]]))
@@ -158,7 +161,8 @@ class _Nodes:
             columns=model,
             laws=np.array([column.law for column in columns.layout], dtype=np.int64),
             ratios=np.array([column.ratio for column in columns.layout]),
-            strays=_usual_strays(columns)[channels],
+            stray=(_STRAY_POLARIZED if columns.polarized else _STRAY) ** 2,
+            doubts=doubts,
             factors=factors,
             widths=widths,
         )
@@ -178,6 +182,10 @@ class _Nodes:
         excess, count = excess[self.channels], len(posterior.laws)
         variances = find_variances(posterior, start, excess)
         modelled, strays = variances[:, :count], variances[:, count:]
+        if posterior.doubts.any():
+            # It is then believed as far as the other channels predict it.
+            surprise = posterior.surprise(variances, excess)
+            posterior = replace(posterior, doubts=np.where(posterior.doubts > 0, surprise, 0))
 
         inverse, cmb_weights = posterior.projection(variances, excess)
         filters = inverse @ posterior.columns * modelled[:, None]  # from data to amplitudes
@@ -187,7 +195,8 @@ class _Nodes:
         self._constrain(weights, readout, inverse, posterior.columns)
 
         missed = weights @ posterior.columns - readout
-        leftover = missed**2 @ modelled[..., None] + weights**2 @ (1 - posterior.noise)[..., None]
+        unstated = 1 - posterior.noise + posterior.doubts
+        leftover = missed**2 @ modelled[..., None] + weights**2 @ unstated[..., None]
         strayed = weights**2 @ strays[..., None]
         if (cmb := self.columns.cmb) is not None:
             # What the model lacks in all channels alike is never seen, so here the strays add up.
@@ -255,11 +264,3 @@ class _Nodes:
             steps.swapaxes(1, 2) / self.scale[..., None]
         )
         return corrections, indices
-
-
-def _usual_strays(columns: Columns) -> Floats:
-    """Each channel's, as a share of its foreground's variance."""
-    logs = np.log([band.frequency for band in columns.bands])
-    gaps = np.sort(np.abs(logs[:, None] - logs), axis=1)[:, :2].max(axis=1)
-    share = _STRAY_POLARIZED if columns.polarized else _STRAY
-    return share**2 + np.minimum(gaps / _ALONE, 1.25) ** 16

@@ -7,6 +7,7 @@ import pytest
 from scipy.linalg import null_space
 from scipy.optimize import minimize
 
+from lildask.physics.bands import Band
 from lildask.physics.presets import PRESETS, resolve_model
 from lildask.solver.multiscale.columns import build_columns
 from lildask.solver.multiscale.variances import Posterior, find_variances
@@ -36,7 +37,8 @@ def test_the_variances_are_the_optimum_of_the_restricted_likelihood():
         return modes * (misfit + np.linalg.slogdet(covariance)[1]) + prior
 
     node = seen[None], np.array([modes]), np.ones((1, 6)), cmb[None], columns[None]
-    plain = Posterior(*node, np.arange(3), np.ones(3), np.zeros(6), np.ones((1, 9)), widths)
+    priors = 0.0, np.zeros((1, 6)), np.ones((1, 9)), widths
+    plain = Posterior(*node, np.arange(3), np.ones(3), *priors)
     excess = np.zeros(6)
     posterior = replace(plain, factors=usual / plain.usual(usual[None], excess))
     found = find_variances(posterior, 10 * usual[None], excess)[0]
@@ -89,3 +91,28 @@ def test_no_noise_is_paid_for_foregrounds_that_are_not_there():
 def test_the_weights_do_not_depend_on_the_cmb_as_an_ilcs_do():
     faint, bright = (solved("lil", 1, cmb, 5, 20)[0].weights[:, 0] for cmb in (2e-5, 2e-4))
     np.testing.assert_allclose(faint, bright, atol=0.05)
+
+
+@pytest.mark.parametrize("index", [-3.0, -2.1, -4.0])
+def test_a_lone_channel_that_breaks_the_law_does_not_cost_the_cmb(index):
+    """The radio law has an index of −3 in Planck's channels, and `index` on the way to 408 MHz."""
+    rng, nodes, modes = np.random.default_rng(2), 20, 400
+    bands = [*skies.BANDS, Band.at_frequency("0.408", 0.408)]
+    laws = np.hstack([np.ones((7, 1)), skies.dust_response(1.6), skies.lowfreq_response(-3)])
+    laws = np.vstack([laws, [1, 0, laws[0, 2] * (0.408 / 28.4) ** index]])
+    truth = [[1e-4], [1e-4], [3e-4]] * rng.normal(size=(nodes, 3, modes))
+    sigma = np.append(NOISE, 0.1)
+    data = laws @ truth + sigma[:, None] * rng.normal(size=(nodes, 8, modes))
+
+    def error(count):
+        own, noise = data[:, :count], np.tile(sigma[:count] ** 2, (nodes, 1))
+        found = Statistics(
+            own @ own.swapaxes(1, 2) / modes, noise, 0 * noise, np.full(nodes, modes)
+        )
+        columns = build_columns(resolve_model("lil"), bands[:count])
+        assert columns.is_lone.sum() == count - 7
+        belief = first_belief(columns, nodes)
+        weights = solve_needlet(columns, np.arange(count), found, *belief, None).weights
+        return ((weights @ own)[:, 0] - truth[:, 0]).std()
+
+    assert error(8) < 1.02 * error(7)
