@@ -8,19 +8,32 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks import forecast, furax_peer, multiscale, patches, pipeline, real_sky, solver
+from benchmarks import (
+    forecast,
+    furax_peer,
+    multiscale,
+    patches,
+    pipeline,
+    real_sky,
+    resolution,
+    solver,
+)
 
 PARTS = {
     "solver": solver.against_scipy,
     "release": solver.against_release,
+    "precision": solver.precision,
     "modes": solver.modes,
     "channels": solver.channels,
     "threads": solver.threads,
     "furax": furax_peer.compare,
     "start": pipeline.start_up,
     "graph": pipeline.graph,
-    "targets": pipeline.targets,
     "commands": pipeline.commands,
+    "ratios": pipeline.ratios,
+    "rebeam": lambda work, nside: resolution.speed(),
+    "many-channels": solver.many_channels,
+    "overheads": pipeline.overheads,
     "xarray": pipeline.against_xarray,
     "dask": pipeline.against_dask,
     "patches": patches.speed,
@@ -28,8 +41,7 @@ PARTS = {
     "patch-errors": patches.errors,
     "whole-sky": patches.whole_sky,
     "killed-worker": patches.killed_worker,
-    "multiscale": multiscale.speed,
-    "zero-levels": real_sky.speed,
+    "multiscale-polarized": multiscale.speed,
     "sources": real_sky.sources,
     "no-sources": real_sky.no_sources,
     "forecast": forecast.speed,

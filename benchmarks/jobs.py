@@ -69,33 +69,29 @@ def plain_copy(source, target):
         noise.to_zarr(target, encoding=encoding, consolidated=False)
 
 
-def reduce(fit_path, truth_path):
-    """A χ² histogram, two PDFs and a degraded fit, in one plain call, on dask's threads."""
-    fit, truth = lildask.open_fit(fit_path), lildask.open_maps(truth_path)
-    mask, nside = fit["dust"] < 5e-4, fit.attrs["nside"]
-    dask.compute(
-        lildask.chi2_histogram(fit, mask=mask),
-        lildask.normalized_error_pdf(fit, truth, "cmb", mask=mask),
-        lildask.normalized_error_pdf(fit, truth, "dust", mask=mask, nside=nside // 2),
-        lildask.degrade(fit, nside=max(nside // 16, 1)),
-    )
-
-
-def reduce_on_client(*paths):
-    """The same call on a `distributed` Client, with dask's own optimiser."""
-    with _local_cluster(), dask.config.set(array_optimize=dask.array.optimize):
-        reduce(*paths)
-
-
-def fit_unfused(source, target):
-    """`fit_fused`, with dask's own optimiser in place of lildask's."""
-    with dask.config.set(array_optimize=dask.array.optimize):
-        fit_fused(source, target)
-
-
-def fit_fused(source, target):
+def fit(source, target):
     with _local_cluster():
         lildask.write(lildask.fit(lildask.open_maps(source)), target)
+
+
+def fit_on_two_workers(source, target):
+    """As on a cluster, where results that leave a worker are sent."""
+    import distributed
+
+    local = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
+    with distributed.Client(n_workers=2, threads_per_worker=1, **local):
+        lildask.write(lildask.fit(lildask.open_maps(source)), target)
+
+
+def report(fit_path, truth_path):
+    with _local_cluster():
+        lildask.report_html(lildask.open_fit(fit_path), truth=lildask.open_maps(truth_path))
+
+
+def unfused(job, *paths):
+    """Another job, with dask's own optimiser in place of lildask's."""
+    with dask.config.set(array_optimize=dask.array.optimize):
+        globals()[job](*paths)
 
 
 if __name__ == "__main__":

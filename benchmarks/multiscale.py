@@ -2,6 +2,7 @@
 
 import argparse
 import tempfile
+import time
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -132,12 +133,14 @@ def run_fit(work, nside, method):
 
 
 def speed(work, nside):
-    """For ``python -m benchmarks``."""
-    default = pipeline.median([run_fit(work, nside, "bounded") for _ in range(3)])
-    multiscale = run_fit(work, nside, "multiscale")
-    yield "the default fit of a sky with Planck's beams", default
-    yield "the multiscale fit of it", multiscale
-    yield "their ratio", f"{multiscale.seconds / default.seconds:.1f}"
+    """For ``python -m benchmarks``: Q and U over intensity, at an eighth of `nside`."""
+    costs = []
+    for stokes in ("I", "QU"):
+        maps = beamed_skies.own_sky(nside // 8, stokes=stokes)[["signal", "variance"]]
+        start = time.process_time()
+        beamed_skies.multiscale(maps)
+        costs.append(time.process_time() - start)
+    yield "Q and U over intensity, in CPU time", f"{costs[1] / costs[0]:.1f}"
 
 
 def own(options):
@@ -281,7 +284,7 @@ def y_map(options):
         )
 
 
-def polarized(options, draws=3):
+def polarized(options, draws=12):
     """LiteBIRD on d1s1: the errors of Q and U with unequal beams, and the false r with none."""
     maps, cmb, mask = beamed_skies.polarized_sky(options.data, options.seed)
     fit = beamed_skies.multiscale(maps, model="dust-sync")

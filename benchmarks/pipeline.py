@@ -12,7 +12,6 @@ import tempfile
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
 from typing import NamedTuple
 
 import cloudpickle
@@ -31,6 +30,26 @@ from lildask.store.location import Location
 from lildask.store.write import whole_job
 
 ROUNDS = 3
+COMMANDS = (
+    "simulate --zarr",
+    "fit",
+    "fit --zero-levels fit",
+    "fit --method multiscale",
+    "find-sources",
+    "export of the maps",
+    "ingest of those files",
+    "fit of those files",
+    "export of the fit",
+    "rebeam to 4 pixels",
+    "apply-weights",
+    "degrade by 256",
+    "mask --apodize",
+    "spectrum",
+    "compare",
+    "report --truth",
+    "pixel",
+    "info",
+)
 
 
 class Cost(NamedTuple):
@@ -88,18 +107,20 @@ def fresh(path):
     return path
 
 
-def simulated(work, nside):
-    path = work / f"sky{nside}.zarr"
+def _made(work, nside, job, name):
+    """The store `name` that `job` writes. The run that makes it counts as a measurement."""
+    path = work / f"{name}{nside}.zarr"
     if not path.exists():
-        run("lildask", "simulate", "--nside", nside, "--seed", 1, "--zarr", path)
+        measured(work, nside, job, 0, keep=path)
     return path
+
+
+def simulated(work, nside):
+    return _made(work, nside, "simulate --zarr", "sky")
 
 
 def fitted(work, nside):
-    path = work / f"fit{nside}.zarr"
-    if not path.exists():
-        run("lildask", "fit", simulated(work, nside), "--zarr", path)
-    return path
+    return _made(work, nside, "fit", "fit")
 
 
 def median(costs):
@@ -122,7 +143,7 @@ def start_up(work, nside):
         for _ in range(2)
     )
     yield "a fit of nside 16, which is all start-up", second
-    yield "the first compile adds (target: under 30 s)", f"{first.seconds - second.seconds:.1f} s"
+    yield "the first compile adds", f"{first.seconds - second.seconds:.1f} s"
     cold = {"NUMBA_CACHE_DIR": str(fresh(work / "numba"))}
     yield (
         "lildask demo, compile included",
@@ -149,7 +170,7 @@ def graph(work, nside):
             pickled = cloudpickle.dumps(lazy.__dask_graph__(), pickle.HIGHEST_PROTOCOL)
             count = len(lazy.__dask_graph__())
             figures = f"{seconds:.2f} s, {len(pickled) / 1e6:.2f} MB, {count:,} tasks"
-            yield f"nside {size}, {label} (targets at 8192: 3 s, 5 MB)", figures
+            yield f"nside {size}, {label}", figures
     yield "scheduler CPU for each chunk", _scheduler_cost(work)
 
 
@@ -172,19 +193,28 @@ def _scheduler_cost(work):
     return f"{spent / len(fit.chunks['pix']) * 1e3:.1f} ms"
 
 
-def _arguments(work, nside):
-    """Each job's module and arguments. Those that need a mask or FITS files follow their maker."""
-    sky, fit, out = simulated(work, nside), fitted(work, nside), work / "out"
-    mask, files = work / f"mask{nside}.zarr", work / f"archive{nside}"
+def _arguments(work, nside, job):
+    """A job's module and arguments. Those that need a mask or FITS files follow their maker."""
+    out, mask, files = work / "out", work / f"mask{nside}.zarr", work / f"archive{nside}"
+    simulate = "simulate", "--nside", nside, "--seed", 1, "--zarr", out
+    if job == "simulate --zarr":
+        return "lildask", *simulate
+    sky = simulated(work, nside)
+    fit = None if job == "fit" else fitted(work, nside)
     coarse, beam = max(nside // 16, 1), f"{4 * 3518 / nside:g}arcmin"
     paper_mask = "--smooth-chi2", "--apodize", "30arcmin"
+    plain = "fit", sky, "--zarr", out
     table = {
-        "simulate --zarr": ("simulate", "--nside", nside, "--seed", 1, "--zarr", out),
+        "fit": plain,
+        "fit --zero-levels fit": (*plain, "--zero-levels", "fit"),
+        "fit --method multiscale": (*plain, "--method", "multiscale"),
+        "the same, with --sources none": (*plain, "--method", "multiscale", "--sources", "none"),
+        "find-sources": ("find-sources", sky, "--csv", out / "sources.csv"),
         "export of the maps": ("export", sky, "--fits", files, "--overwrite"),
         "ingest of those files": ("ingest", files, "--zarr", out),
         "fit of those files": ("fit", files, "--zarr", out),
+        "export of the fit": ("export", fit, "--fits", out),
         "rebeam to 4 pixels": ("rebeam", sky, "--fwhm", beam, "--zarr", out),
-        "fit": ("fit", sky, "--zarr", out),
         "apply-weights": ("apply-weights", fit, sky, "--to", sky, "--zarr", out),
         "degrade by 256": ("degrade", fit, "--nside", coarse, "--zarr", out),
         "mask --apodize": ("mask", fit, *paper_mask, "--zarr", mask, "--overwrite"),
@@ -193,57 +223,60 @@ def _arguments(work, nside):
         "report --truth": ("report", fit, "--truth", sky, "--html", out / "report.html"),
         "pixel": ("pixel", fit, "--lon", 30, "--lat", 5),
         "info": ("info", fit),
+        "one core": (*plain, "--cores", 1),
     }
-    return {name: ("lildask", *arguments) for name, arguments in table.items()} | {
-        "one core": ("lildask", *table["fit"], "--cores", 1),
-        "no checksums": ("benchmarks.unchecked", *table["fit"]),
+    others = {
+        "no checksums": ("benchmarks.unchecked", *plain),
         "copy": ("benchmarks.jobs", "copy", sky, out),
         "copy by xarray": ("benchmarks.jobs", "plain_copy", sky, out),
-        "reductions": ("benchmarks.jobs", "reduce", fit, sky),
-        "reductions on a Client": ("benchmarks.jobs", "reduce_on_client", fit, sky),
     }
+    return others.get(job) or ("lildask", *table[job])
 
 
-@cache
-def measured(work, nside, job, repeat):
-    """The cost of one of `_arguments`, which the parts share. Each `repeat` is another run."""
-    arguments = _arguments(work, nside)[job]
-    fresh(work / "out").mkdir()
-    cost = run(*arguments, cores=1 if job == "one core" else None)
-    fresh(work / "out")
-    return cost
+_COSTS = {}
 
 
-def targets(work, nside):
-    """Each job over the fit. The short ones take turns with it, and give the median of `ROUNDS`."""
-    measured(work, nside, "fit", -1)  # so that no job finds its input less cached
-    costs = {job: [] for job in ("copy", "fit", "no checksums", "reductions", "one core")}
+def measured(work, nside, job, repeat, keep=None):
+    """The cost of a job, which the parts share. Each `repeat` is another run."""
+    if (nside, job, repeat) not in _COSTS:
+        arguments = _arguments(work, nside, job)
+        fresh(work / "out").mkdir()
+        _COSTS[nside, job, repeat] = run(*arguments, cores=1 if job == "one core" else None)
+        if keep:
+            (work / "out").rename(keep)
+        fresh(work / "out")
+    return _COSTS[nside, job, repeat]
+
+
+def ratios(work, nside):
+    """The slow steps over a fit. At half of `nside` the rivals take turns."""
+    half = nside // 2
+    measured(work, half, "export of the maps", 0)
+    for size, above, below, rounds in (
+        (half, "export of the fit", "fit of those files", ROUNDS),
+        (half, "fit --method multiscale", "fit", 1),
+        (half, "the same, with --sources none", "fit", 1),
+        (nside, "simulate --zarr", "fit", 1),
+        (nside, "fit --zero-levels fit", "fit", 1),
+        (nside, "find-sources", "fit --method multiscale", 1),
+    ):
+        pairs = [[measured(work, size, job, k) for job in (above, below)] for k in range(rounds)]
+        first, second = zip(*pairs, strict=True)
+        figures = f"{ratio(first, second)}; {median(first)}; {median(second)}"
+        yield f"nside {size}: {above}, over {below}", figures
+    fresh(work / f"archive{half}")
+
+
+def overheads(work, nside):
+    """What a fit spends beside solving. The jobs take turns, and give the median of `ROUNDS`."""
+    costs = {job: [] for job in ("copy", "fit", "no checksums", "one core")}
     for repeat, job in itertools.product(range(ROUNDS), costs):
         costs[job].append(measured(work, nside, job, repeat))
-    fits = costs["fit"]
-    yield f"lildask fit, nside {nside}", median(fits)
-    for above, below, label in (
-        ("fit", "copy", "the fit over a copy with no solve (1.4 at most)"),
-        ("one core", "fit", "one core over all (1.75 at least, for two)"),
-        ("reductions", "fit", "histogram, two PDFs and degrade, over the fit (0.5 at most)"),
-        ("fit", "no checksums", "the fit over one without checksums (under 1.05)"),
-    ):
-        rival = below if above == "fit" else above
-        yield label, f"{ratio(costs[above], costs[below])}; {rival}: {median(costs[rival])}"
+    for above, below in (("fit", "copy"), ("one core", "fit"), ("fit", "no checksums")):
+        yield f"{above}, over {below}", ratio(costs[above], costs[below])
     spent = _checksum_seconds(simulated(work, nside), fitted(work, nside))
-    yield (
-        "  the checksums alone, over the fit's CPU time",
-        f"{spent / median(fits).cpu_seconds:.1%}; {spent:.2f} s",
-    )
-    for job, target in (
-        ("reductions on a Client", "no target"),
-        ("report --truth", "1.25 at most, in under 1.5 GB"),
-        ("mask --apodize", "1.2 at most"),
-        ("spectrum", "1.2 at most"),
-        ("simulate --zarr", "1.5 at most"),
-    ):
-        cost = measured(work, nside, job, 0)
-        yield f"{job} over the fit ({target})", f"{ratio([cost], [median(fits)])}; {cost}"
+    share = spent / median(costs["fit"]).cpu_seconds
+    yield "the checksums alone, over the fit's CPU time", f"{share:.1%}; {spent:.2f} s"
 
 
 def _checksum_seconds(sky, fit):
@@ -258,10 +291,9 @@ def _checksum_seconds(sky, fit):
 
 def commands(work, nside):
     """Every command once, at a quarter of `nside` and at all of it: 16 times the pixels."""
-    for job, (module, *_) in _arguments(work, nside).items():
-        if module == "lildask" and job != "one core":
-            small, large = (measured(work, size, job, 0) for size in (nside // 4, nside))
-            yield f"{job}, nside {nside // 4} and {nside}", f"{small}; {large}"
+    for job in COMMANDS:
+        small, large = (measured(work, size, job, 0) for size in (nside // 4, nside))
+        yield f"{job}, nside {nside // 4} and {nside}", f"{small}; {large}"
         if job == "fit of those files":
             for size in (nside // 4, nside):
                 fresh(work / f"archive{size}")
@@ -273,25 +305,20 @@ def against_xarray(work, nside):
 
 
 def against_dask(work, nside):
-    """What the two uses of dask's private names gain: compute/fusion.py and compute/unpack.py."""
-    sky, jobs = simulated(work, nside), ("fit_unfused", "fit_fused")
-    rounds = [
-        [run("benchmarks.jobs", job, sky, fresh(work / "out")) for job in jobs]
-        for _ in range(ROUNDS)
-    ]
-    yield (
-        f"a fit of nside {nside} to a store, unfused over fused",
-        ratio(*zip(*rounds, strict=True)),
-    )
-
-    maps = lildask.simulate(min(nside, 512), seed=1)[["signal", "variance"]].compute()
-
-    def seconds(joined_by_dask):
-        began, fit = time.perf_counter(), lildask.fit(maps)
-        for array in fit.values() if joined_by_dask else ():
-            del vars(array.data)["__dask_postcompute__"]
-        fit.compute()
-        return time.perf_counter() - began
-
-    ratios = [seconds(True) / seconds(False) for _ in range(11)]
-    yield "a fit in memory, joined by dask over in place", f"{statistics.median(ratios):.2f}"
+    """What compute/fusion.py gains by dask's private names."""
+    half, out = nside // 2, work / "out"
+    sky, fit = simulated(work, half), fitted(work, half)
+    crumbs = work / f"crumbs{half}.zarr"
+    if not crumbs.exists():  # as many chunks as nside 8192 has
+        maps = lildask.open_maps(simulated(work, nside // 4))[["signal", "variance"]]
+        lildask.write(maps.chunk(pix=maps.sizes["pix"] // 768), crumbs)
+    for label, job in (
+        ("a fit to a store", ("fit", sky, out)),
+        ("a fit of 768 small chunks on two workers", ("fit_on_two_workers", crumbs, out)),
+        ("a report", ("report", fit, sky)),
+    ):
+        costs = []
+        for arguments in (("unfused", *job), job):
+            fresh(out)
+            costs.append([run("benchmarks.jobs", *arguments)])
+        yield f"{label}, unfused over fused", ratio(*costs)

@@ -1,12 +1,10 @@
 """Print the figures of docs/validation/real-sky.md.
 
 ``python -m benchmarks.real_sky ../shared/data`` gives those of zero levels, and
-``python -m benchmarks zero-levels sources no-sources`` those of large skies.
+``python -m benchmarks sources no-sources`` those of large skies.
 """
 
 import argparse
-import shutil
-import time
 from pathlib import Path
 
 import healpy as hp
@@ -66,6 +64,16 @@ def simulated_offsets(nside=128):
     yield "error of a level over its σ: rms, largest", f"{pulls.std():.2f}, {abs(pulls).max():.1f}"
 
 
+def multiscale_offsets(nside=128):
+    """The truth has no beam, which hardly shows at nside 8."""
+    settings = {"method": "multiscale", "sources": False}
+    skies = ([lildask.simulate(nside, seed=seed, **o) for o in ({}, OFFSETS)] for seed in SEEDS)
+    errors = np.array([[coarse_errors(s.compute(), **settings)[0] for s in two] for two in skies])
+    ratios = errors[:, 1] / errors[:, 0]
+    yield "multiscale, with no offsets and with: µK", errors.mean(axis=0).round(2)
+    yield "their ratio", f"{ratios.min():.2f} to {ratios.max():.2f}"
+
+
 def true_noise(nside):
     """Planck's, in pixels of `nside`. The default is that of nside 2048 at any nside."""
     return np.array(lildask.simulate(1).attrs["simulation"]["sigma"]) * nside / 2048
@@ -73,7 +81,7 @@ def true_noise(nside):
 
 def stored_sky(work, nside):
     """Planck's beams and layout, with zero levels and sources."""
-    path = work / f"sky{nside}.zarr"
+    path = work / f"sources{nside}.zarr"
     if not path.exists():
         options = {
             "beams": True,
@@ -86,29 +94,9 @@ def stored_sky(work, nside):
     return lildask.open_maps(path)
 
 
-def cpu_seconds(work, sky, **settings):
-    path, start = work / "timed-fit.zarr", time.process_time()
-    lildask.write(lildask.fit(sky, **settings), path, overwrite=True)
-    spent = time.process_time() - start
-    shutil.rmtree(path)
-    return spent
-
-
-def speed(work, nside):
-    sky = stored_sky(work, nside)
-    lildask.fit(lildask.simulate(8)).compute()  # loads the compiled solver
-    plain, with_levels = (cpu_seconds(work, sky, zero_levels=own) for own in (None, "fit"))
-    yield "the default fit, store to store: CPU s", f"{plain:.0f}"
-    yield "with zero levels", f"{with_levels:.0f} ({with_levels / plain:.2f} times)"
-
-
 def sources(work, nside):
-    sky, start = stored_sky(work, nside), time.process_time()
-    found = lildask.find_sources(sky)
-    yield "finding sources: CPU s", f"{time.process_time() - start:.0f}"
-    yield from completeness(sky, found)
-    spent = cpu_seconds(work, sky, method="multiscale", sources=False)
-    yield "the multiscale fit without that: CPU s", f"{spent:.0f}"
+    sky = stored_sky(work, nside)
+    return completeness(sky, lildask.find_sources(sky))
 
 
 def no_sources(work, nside):
@@ -170,6 +158,6 @@ def completeness(sky, found):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="The folder of public data.")
-    for part in (real_sets(parser.parse_args().data), simulated_offsets()):
+    for part in (real_sets(parser.parse_args().data), simulated_offsets(), multiscale_offsets()):
         for label, figure in part:
             print(f"{label:<64} {figure}", flush=True)

@@ -14,7 +14,7 @@ import xarray as xr
 
 import lildask
 from lildask import schema
-from lildask.sphere import harmonics, pixels
+from lildask.sphere import harmonics, nested, pixels
 from tests.support.band_powers import against_many_skies, correlated_skies, tapered_cut
 from tests.support.noise_chains import CHAINS, SKIES, noise_maps, scatter_over_variance, through
 
@@ -91,7 +91,7 @@ def speed(nside: int = 512) -> Iterator[tuple[str, str]]:
     """`rebeam` of seven channels to four pixels, over a bare transform each way for each."""
     maps = lildask.simulate(nside)[["signal", "variance"]].compute()
     options = {"lmax": 3 * nside - 1, "spin": 0, "nthreads": 1, **harmonics.rings_of(nside)}
-    rings = pixels.to_ring(maps["signal"].values)
+    rings = nested.to_ring(maps["signal"].values)
 
     def bare() -> None:
         for ring in rings:
@@ -99,7 +99,10 @@ def speed(nside: int = 512) -> Iterator[tuple[str, str]]:
             ducc0.sht.synthesis(alm=alm, **options)
 
     lazy = lildask.rebeam(maps, fwhm=f"{4 * pixels.pixel_size(nside)} arcmin")
-    own, least = _cpu_seconds(lambda: lazy.compute(scheduler="sync")), _cpu_seconds(bare)
+    rounds = [
+        (_cpu_seconds(lambda: lazy.compute(scheduler="sync")), _cpu_seconds(bare)) for _ in range(3)
+    ]
+    own, least = sorted(rounds, key=lambda pair: pair[0] / pair[1])[1]
     yield "rebeam over bare transforms", f"{own / least:.2f} ({own:.1f} and {least:.1f} CPU s)"
 
 

@@ -6,26 +6,23 @@ import statistics
 import subprocess
 import sys
 import time
+import tracemalloc
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import cache, partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from scipy.optimize import least_squares
 
 import lildask
+from lildask.solver.compiled import pixels
 from tests.support.skies import lil_pixel
 
 NSIDE = 512
 ROUNDS = 11
-#: The most that a mode may cost a pixel, over the default.
-TARGETS = {
-    "index_nside, 64 pixels a patch": 3,
-    "lil-dust-temperature, 9 channels": 4,
-    "method paper": 20,
-}
 RELEASE = "d1f1b22"
 CHECKOUT = Path(__file__).parent.parent
 # Each version runs in a process of its own, and fits the same arrays once for each line it reads.
@@ -106,9 +103,9 @@ def against_scipy(work, nside):
         }
     )
     yield "scipy loop", f"{statistics.median(times['scipy']) * 1e6:,.0f} µs a pixel"
-    for engine, target in (("numba", "15,000"), ("numpy", "500")):
+    for engine in ("numba", "numpy"):
         yield f"default fit, {engine} engine", microseconds(times[engine])
-        yield f"  times faster than scipy (target {target})", spread(times["scipy"] / times[engine])
+        yield "  times faster than scipy", spread(times["scipy"] / times[engine])
     yield "numba engine, with .persist() for .compute()", microseconds(times["persist"])
     yield "  times faster than scipy", spread(times["scipy"] / times["persist"])
 
@@ -133,7 +130,7 @@ def against_release(work, nside):
     arrays.unlink()
     for name, own in times.items():
         yield f"default fit, {name}", microseconds(own)
-    yield f"today over {RELEASE} (target 1.05)", spread(times["today"] / times["release"], 2)
+    yield f"today over {RELEASE}", spread(times["today"] / times["release"], 2)
 
 
 def _extract_release(work):
@@ -199,9 +196,6 @@ def modes(work, nside):
     times = take_turns(timers, rounds=5)
     for name, own in times.items():
         yield name, microseconds(own)
-    for name, target in TARGETS.items():
-        label = f"{name}, over the default (target {target})"
-        yield label, spread(times[name] / times["default"], 1)
     yield "instructions in the search that are on vectors", _vector_share()
 
 
@@ -209,14 +203,16 @@ def _vector_share():
     """Of the floating-point arithmetic in the machine code of the search."""
     from numba import njit
 
-    from lildask.solver.compiled import cache, pixels
+    from lildask.solver.compiled import cache
 
     cached = cache.entry_point(pixels.KERNELS["bounded"])
     fresh = njit(cached.py_func)  # code from the cache cannot be inspected
     fresh.compile(cached.signatures[0])
     parts = re.split(r"\n(?=_ZN\w+:)", fresh.inspect_asm(fresh.signatures[0]))
     search = max((part for part in parts if "bounded8minimise" in part.partition("\n")[0]), key=len)
-    found = re.findall(r"\bv?(?:add|sub|mul|div|fn?m(?:add|sub)\d+)([ps])d\b.*?([xyz]mm)", search)
+    found = re.findall(
+        r"\bv?(?:add|sub|mul|div|fn?m(?:add|sub)\d+)([ps])[sd]\b.*?([xyz]mm)", search
+    )
     packed = [register for kind, register in found if kind == "p"]
     return f"{len(packed)} of {len(found)}, in {statistics.mode(packed)}" if packed else "not x86"
 
@@ -245,4 +241,54 @@ def channels(work, nside):
 
 def threads(work, nside):
     times = take_turns({count: partial(fit_time, sky(), threads=count) for count in (1, 2)})
-    yield "two threads against one, in memory (target 1.7)", spread(times[1] / times[2], 2)
+    yield "two threads against one, in memory", spread(times[1] / times[2], 2)
+
+
+def precision(work, nside):
+    """The default fit, which tries single precision first, against one in double alone."""
+    maps = sky(NSIDE // 2)
+
+    def in_one(kind, job):
+        with mock.patch.object(pixels, "precisions", return_value=(kind,)):
+            return job(maps)
+
+    times = take_turns({1: partial(fit_time, maps), 2: partial(in_one, np.float64, fit_time)})
+    yield "double precision alone, over the default", spread(times[2] / times[1], 2)
+    found = lildask.fit(maps).compute()
+    single, exact = (in_one(k, lambda own: lildask.fit(own).compute()) for k in ("f4", "f8"))
+    yield "pixels that single precision fits", f"{np.isfinite(single['chi2'].values).mean():.1%}"
+    names = [name for name in exact if f"{name}_sigma" in exact]
+    moved = np.nanmax([abs(found[n] - exact[n]) / exact[f"{n}_sigma"] for n in names], axis=0)
+    yield "99.9% of pixels move by under", f"{np.quantile(moved, 0.999):.1g}σ"
+    yield "those that move by over 0.01σ", f"{np.mean(moved > 0.01):.1g}"
+    yield "the largest change in χ²", f"{abs(found['chi2'] - exact['chi2']).max().item():.1g}"
+
+
+def many_channels(work, nside):
+    """Three times the channels, at nside 16."""
+
+    def spectrometer(count):
+        frequencies = np.geomspace(30, 353, count)
+        bands = [lildask.Band.at_frequency(f"{f:.1f}", f, fwhm=30) for f in frequencies]
+        return lildask.simulate(16, bands=bands, sigma=3e-5).compute()
+
+    def report_seconds(count):
+        maps = spectrometer(count)
+        fit, start = lildask.fit(maps).compute(), time.process_time()
+        lildask.report_html(fit, maps=maps)
+        return time.process_time() - start
+
+    def multiscale_bytes(count):
+        maps = spectrometer(count)
+        tracemalloc.start()
+        lildask.fit(maps, method="multiscale").compute()
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return peak
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", lildask.LildaskWarning)
+        _, few, many = map(report_seconds, (7, 50, 150))  # the first run imports
+        yield "the report's time, 150 channels over 50", f"{many / few:.1f}"
+        few, many = map(multiscale_bytes, (20, 60))
+        yield "the multiscale fit's memory, 60 channels over 20", f"{many / few:.1f}"

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import dask.array as da
@@ -97,6 +98,14 @@ class _Unwrapping:
 
 def unwrap(block: Any) -> Any:
     return unwrap(block[0]) if isinstance(block, list) else block
+
+
+def unpack(dicts: Any, name: str, leading: Sequence[int], dtype: Any) -> Any:
+    """The array of shape `leading` and pixels that the chunks of `dicts` hold under `name`."""
+    token = tokenize(dicts.name, name)
+    return per_chunk(
+        task_word(name), itemgetter(name), dicts, leading=leading, dtype=dtype, token=token
+    )
 
 
 def sum_chunks(name: str, function: Callable[..., Any], *arrays: Any, shape: Sequence[int]) -> Any:

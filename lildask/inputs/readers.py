@@ -32,7 +32,8 @@ from lildask.inputs.paths import path_of
 from lildask.physics.bands import MIXED_UNITS
 from lildask.schema.noise import with_beam
 from lildask.sphere.beams import states_beam
-from lildask.sphere.pixels import BEYOND_ANY_SKY, blanked, nest_to_ring, spread, to_nest
+from lildask.sphere.nested import to_nest
+from lildask.sphere.pixels import BEYOND_ANY_SKY, blanked, nest_to_ring, spread
 from lildask.store.read import holds_store, open_store
 
 SAMPLE_SIZE = 3072

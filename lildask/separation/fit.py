@@ -11,7 +11,7 @@ import xarray as xr
 from dask.base import tokenize
 
 from lildask import schema
-from lildask.compute.unpack import unpack
+from lildask.compute.blocks import unpack
 from lildask.errors import LildaskError
 from lildask.physics.presets import choose_model
 from lildask.resolution.rebeam import rebeam

@@ -14,7 +14,7 @@ from dask.base import tokenize
 from lildask import schema
 from lildask._typing import Array
 from lildask.compute import blocks
-from lildask.compute.unpack import unpack
+from lildask.compute.blocks import unpack
 from lildask.errors import LildaskError
 from lildask.inputs.arrays import as_signal
 from lildask.inputs.maps import open_inputs

@@ -13,8 +13,8 @@ import numpy as np
 from lildask._typing import Array, Floats
 from lildask.sphere import harmonics
 from lildask.sphere.coupling import Weighting, coupling_matrix, mode_coupling
-from lildask.sphere.nested import child_means
-from lildask.sphere.pixels import nside_of_map, to_ring
+from lildask.sphere.nested import child_means, to_ring
+from lildask.sphere.pixels import nside_of_map
 from lildask.sphere.pseudo_cl import POLARIZED, Bins, Estimator, estimator_for, pseudo_spectra
 
 _SKIES = 200  # which gives each σ to 5%

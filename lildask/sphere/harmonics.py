@@ -17,7 +17,8 @@ import numpy as np
 from dask.system import CPU_COUNT
 
 from lildask._typing import Array, Floats
-from lildask.sphere.pixels import grid, nside_of_map, to_nest, to_ring
+from lildask.sphere.nested import to_nest, to_ring
+from lildask.sphere.pixels import grid, nside_of_map
 
 # Smaller maps come many at a time, and dask spreads those itself.
 _FROM_PIXELS = 12 * 512**2

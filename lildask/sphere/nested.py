@@ -13,13 +13,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lildask._typing import Array
-from lildask.sphere.pixels import BEYOND_ANY_SKY
+from lildask.sphere.pixels import BEYOND_ANY_SKY, nside_of_map
 
 # Of each base pixel: the ring of its southern corner in nsides, and its longitude in 45°.
 _SOUTHERN_RING = (2, 2, 2, 2, 3, 3, 3, 3, 4, 4, 4, 4)
 _LONGITUDE = (1, 3, 5, 7, 0, 2, 4, 6, 1, 3, 5, 7)
 # Few enough pixels to stay in cache, and enough to hide the cost of a call.
 _TILE = 4**8
+# Maps of up to this nside are reordered many times, so their indices are kept.
+_SMALL = 256
 
 
 def families(values: Array, size: int) -> Array:
@@ -124,6 +126,37 @@ def tiles(nside: int, first: int, count: int) -> Iterator[tuple[slice, Tile]]:
     size = min(_TILE, nside**2, count)
     for offset in range(0, count, size):
         yield slice(offset, offset + size), Tile(nside, first + offset, size)
+
+
+def to_ring(values: Array) -> Array:
+    """Reorder the last axis of whole maps."""
+    if (nside := nside_of_map(values)) <= _SMALL:
+        return values.take(_orders(nside)[0], axis=-1)
+    ring = np.empty(values.shape, values.dtype)
+    for place, tile in tiles(nside, 0, values.shape[-1]):
+        positions = tile.ring_positions()
+        for row in np.ndindex(values.shape[:-1]):
+            ring[row][positions] = values[row][place]
+    return ring
+
+
+def to_nest(ring: Array) -> Array:
+    """The inverse of `to_ring`."""
+    if (nside := nside_of_map(ring)) <= _SMALL:
+        return ring.take(_orders(nside)[1], axis=-1)
+    values = np.empty(ring.shape, ring.dtype)
+    for place, tile in tiles(nside, 0, ring.shape[-1]):
+        values[..., place] = ring.take(tile.ring_positions(), axis=-1)
+    return values
+
+
+@cache
+def _orders(nside: int) -> tuple[Array, Array]:
+    """The NESTED number of each RING pixel, and the reverse."""
+    rings = np.concatenate([tile.ring_positions() for _, tile in tiles(nside, 0, 12 * nside**2)])
+    nested = np.empty_like(rings)
+    nested[rings] = np.arange(rings.size)
+    return nested, rings
 
 
 @cache

@@ -13,7 +13,6 @@ from lildask._typing import Array, Floats
 UNSEEN = -1.6375e30
 # Whole maps are walked in pieces, to keep the index arrays small.
 _PIECE = 4**10
-_SMALL = 12 * 512**2
 
 
 def pieces(count: int) -> Iterator[Array]:
@@ -32,38 +31,6 @@ def nest_to_ring(nside: int, pixels: Array) -> Array:
 
 def ring_to_nest(nside: int, pixels: Array) -> Array:
     return grid(nside).ring2nest(np.asarray(pixels, dtype=np.int64))
-
-
-def to_ring(values: Array) -> Array:
-    """Reorder the last axis of whole maps."""
-    if values.shape[-1] <= _SMALL:
-        return values.take(_orders(nside_of_map(values))[0], axis=-1)
-    ring = np.empty(values.shape, values.dtype)
-    for pixels in pieces(values.shape[-1]):
-        ring[..., nest_to_ring(nside_of_map(values), pixels)] = values[
-            ..., pixels[0] : pixels[-1] + 1
-        ]
-    return ring
-
-
-def to_nest(ring: Array) -> Array:
-    """The inverse of `to_ring`."""
-    if ring.shape[-1] <= _SMALL:
-        return ring.take(_orders(nside_of_map(ring))[1], axis=-1)
-    values = np.empty(ring.shape, ring.dtype)
-    for pixels in pieces(ring.shape[-1]):
-        positions = nest_to_ring(nside_of_map(ring), pixels)
-        values[..., pixels[0] : pixels[-1] + 1] = ring.take(positions, axis=-1)
-    return values
-
-
-@cache
-def _orders(nside: int) -> tuple[Array, Array]:
-    """Small maps are reordered many times, so their indices are kept."""
-    pixels = np.arange(12 * nside**2)
-    return ring_to_nest(nside, pixels).astype(np.int32), nest_to_ring(nside, pixels).astype(
-        np.int32
-    )
 
 
 def directions(nside: int, pixels: Array) -> Floats:

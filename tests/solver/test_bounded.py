@@ -158,7 +158,7 @@ def test_missing_channels(sky, settings):
     with pytest.warns(lildask.LildaskWarning, match="zero degrees of freedom"):
         six = lildask.fit(sky.drop_isel(channel=2), **settings).compute()
     for name in ("cmb", "cmb_sigma", "dof"):
-        np.testing.assert_allclose(fit[name][:6], six[name][:6], rtol=1e-5)
+        np.testing.assert_allclose(fit[name][:6], six[name][:6], rtol=1e-4)
     assert (
         fit["flags"][:6] & (Flag.CHANNEL_MISSING | Flag.NOT_FITTED) == Flag.CHANNEL_MISSING
     ).all()

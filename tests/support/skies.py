@@ -2,6 +2,7 @@
 
 import warnings
 from functools import cache
+from unittest import mock
 
 import healpy as hp
 import numpy as np
@@ -125,18 +126,30 @@ def assert_same(first, second):
         np.testing.assert_array_equal(first[name], second[name], err_msg=name)
 
 
+def in_precision(precision, maps, **settings):
+    """The fit of the compiled engine, held to one precision."""
+    with mock.patch("lildask.solver.compiled.pixels.precisions", return_value=(precision,)):
+        return lildask.fit(maps, **settings).compute(scheduler="sync")
+
+
 def assert_engines_agree(maps, **settings):
-    """Returns the compiled engine's fit."""
+    """To rounding in double precision, and to 0.01σ as it runs. Returns the compiled fit."""
     plain, compiled = (
         lildask.fit(maps, engine=e, **settings).compute() for e in ("numpy", "numba")
     )
-    for name, values in compiled.items():
-        sigma = np.nan_to_num(compiled.get(f"{name.partition('_error_from_')[0]}_sigma", 0.0))
-        slack = 1e-4 * sigma + 1e-5 * np.abs(values) + 1e-6 * name.endswith(("chi2", "freedom"))
-        agree = (np.abs(values.astype(float) - plain[name]) <= slack) | (
-            values.isnull() & plain[name].isnull()
-        )
-        assert agree.all(), name
+    double = in_precision(np.float64, maps, **settings)
+    for fit, of_sigma, of_value, of_chi2 in (
+        (double, 1e-4, 1e-5, 1e-6),
+        (compiled, 0.01, 1e-3, 5e-3),
+    ):
+        for name, values in fit.items():
+            sigma = np.nan_to_num(fit.get(f"{name.partition('_error_from_')[0]}_sigma", 0.0))
+            slack = of_sigma * sigma + of_value * np.abs(values)
+            slack += of_chi2 * name.endswith(("chi2", "freedom"))
+            agree = np.abs(values.astype(float) - plain[name]) <= slack
+            # Steps that gain nothing but rounding are not counted alike.
+            is_free = fit is compiled and name == "iterations"
+            assert is_free or (agree | values.isnull() & plain[name].isnull()).all(), name
     return compiled
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from lildask._typing import Array, Floats
+from lildask.flags import Flag
 from lildask.solver.compiled import patches, pixels, weights
 from lildask.solver.compiled.cache import entry_point
 from lildask.solver.compiled.lanes import LANES
@@ -22,11 +23,15 @@ from lildask.solver.tables import Integers, Tables, without_idle_slopes
 def fit_pixels(
     problem: Problem, tables: Tables, chunk: Chunk, members: Integers, rows: Array
 ) -> None:
+    """Each precision of the method takes the pixels that the one before has left unfitted."""
     choices, tables = problem.choices, without_idle_slopes(tables)
-    memory = allocate(tables, pixels.batch_length(sizes_in_python(tables), choices, len(rows)))
-    integers = np.zeros(3 * LANES + pixels.TILES, dtype=np.int64)
-    arguments = map(_frozen_each, (tables, choices, problem.guide, chunk))
-    entry_point(pixels.KERNELS[problem.method])(*arguments, members, rows, memory, integers)
+    length = pixels.batch_length(sizes_in_python(tables), choices, len(rows))
+    arguments = [_frozen_each(own) for own in (tables, choices, problem.guide, chunk)]
+    for precision in pixels.precisions(problem.method, tables):
+        memory = allocate(tables, length, precision)
+        integers = np.zeros(3 * LANES + pixels.TILES, dtype=np.int64)
+        entry_point(pixels.KERNELS[problem.method])(*arguments, members, rows, memory, integers)
+        members = members[rows[-1, members].astype(np.uint8) & np.uint8(Flag.NOT_FITTED) > 0]
 
 
 def adder(tables: Tables, choices: Choices) -> Callable[..., None]:

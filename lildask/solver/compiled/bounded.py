@@ -9,6 +9,7 @@ from lildask.solver.compiled.lanes import (
     bits,
     get_lane,
     inlined,
+    is_single,
     kernel,
     lowest_bit,
     mask_of,
@@ -19,7 +20,7 @@ from lildask.solver.compiled.lanes import (
 )
 from lildask.solver.compiled.linear_model import linearise
 from lildask.solver.compiled.tableau import solve_within_bounds
-from lildask.solver.compiled.transfer import ALL_LANES, Queue, admit, deliver, home_of
+from lildask.solver.compiled.transfer import ALL_LANES, Queue, admit, data_power, deliver, home_of
 from lildask.solver.compiled.workspace import (
     CHI2,
     CONVERGED,
@@ -43,6 +44,10 @@ from lildask.solver.reference.bounded import (
 from lildask.solver.reference.paper import Guide
 from lildask.solver.tables import Tables
 
+# In single precision, a promise may be off by this share, and by this times the data's power more.
+_MARGIN, _MARGIN_BY_POWER = 0.02, 3e-6
+_SINGLE_ROUNDING = 1e-12
+
 
 @kernel
 def minimise(tables: Tables, guide: Guide, work: Workspace, queue: Queue, limits: Floats) -> None:
@@ -50,7 +55,8 @@ def minimise(tables: Tables, guide: Guide, work: Workspace, queue: Queue, limits
     size = sizes_of(tables)
     tail, limits = view(work.best, size.tail), limits[: len(tables.jumps)]
     first_limit = limits[0] if len(limits) else np.inf
-    tile, waiting, busy, restarted, again = -1, 0, 0, 0, 0
+    zero: Any = np.int64(0)  # for a literal 0, numba would compile each step a second time
+    tile, waiting, busy, restarted, again = zero - 1, zero, zero, zero, zero
     while True:
         admitted, tile, waiting = admit(queue, size, work, ALL_LANES & ~busy, tile, waiting)
         busy |= admitted
@@ -92,12 +98,14 @@ def _iterate(tables: Tables, work: Workspace, fresh: Any) -> int:
     promise = work.history[0] = where(better, promise, SHORTENING * work.history[0])
     tail[ITERATIONS] = where(fresh, 1.0, tail[ITERATIONS] + 1.0)
 
-    power = splat(0.0)
-    for row in range(size.rows):
-        power += work.data[row] * work.data[row]
-    tolerance, rounding = TOLERANCE * where(lowest < 1.0, lowest, 1.0), ROUNDING * power
-    goes_on = promise > tolerance * where(tail[ITERATIONS] >= SLOW_FROM, STRICTER, 1.0) + rounding
-    tail[CONVERGED] = where(promise > tolerance + rounding, 0.0, 1.0)
+    tolerance = TOLERANCE * where(lowest < 1.0, lowest, 1.0)
+    power = data_power(size, work)
+    margin, noise = splat(0.0), ROUNDING * power
+    if is_single(power):  # it stops, unconverged, where rounding might decide whether to go on
+        margin, noise = _MARGIN + _MARGIN_BY_POWER * power, _SINGLE_ROUNDING * power
+    aim = tolerance * where(tail[ITERATIONS] >= SLOW_FROM, STRICTER, 1.0)
+    goes_on = promise > aim * (1 + margin) + noise
+    tail[CONVERGED] = where(promise > tolerance * (1 - margin) + noise, 0.0, 1.0)
     return bits(~goes_on | (tail[ITERATIONS] >= MOST_ITERATIONS))
 
 

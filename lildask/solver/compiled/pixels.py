@@ -1,6 +1,9 @@
 """The whole fit of some pixels: the twin of `reference.pixels`.
 
 Pixels go through in batches that stay in the second cache.
+
+Single precision is twice as fast, and enough for most pixels. It leaves unfitted each pixel in
+which its rounding could show, judged by that pixel alone, so that chunking changes nothing.
 """
 
 from collections.abc import Callable
@@ -8,13 +11,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lildask._typing import Floats
+from lildask._typing import Array
 from lildask.flags import Flag
 from lildask.solver.compiled import bounded, fisher, paper
 from lildask.solver.compiled.lanes import (
     LANES,
     bits,
     inlined,
+    is_single,
     kernel,
     splat,
     sqrt,
@@ -22,7 +26,14 @@ from lildask.solver.compiled.lanes import (
     where,
     with_stride,
 )
-from lildask.solver.compiled.transfer import Queue, count_data, load_tile, observe, store_tile
+from lildask.solver.compiled.transfer import (
+    Queue,
+    count_data,
+    data_power,
+    load_tile,
+    observe,
+    store_tile,
+)
 from lildask.solver.compiled.workspace import (
     CHI2,
     CONVERGED,
@@ -38,6 +49,7 @@ from lildask.solver.compiled.workspace import (
 from lildask.solver.observations import ABSURD, Chunk
 from lildask.solver.problem import Choices
 from lildask.solver.reference.paper import Guide
+from lildask.solver.reference.tableau import SINGULAR
 from lildask.solver.tables import Integers, Tables
 
 TILES = 40
@@ -45,11 +57,20 @@ _AT_BOUND, _ABSENT = float(Flag.INDEX_AT_BOUND), float(Flag.COMPONENT_ABSENT)
 _NOT_CONVERGED, _MISSING = float(Flag.NOT_CONVERGED), float(Flag.CHANNEL_MISSING)
 _NOT_FITTED = float(Flag.NOT_FITTED)
 
+# Single precision holds for data of at most this signal-to-noise, that leave at least this χ².
+_BRIGHTEST, _LEAST_CHI2 = 300.0, 1e-3
+# An amplitude's variance is at most this many times what it would be if it were fitted alone.
+_MOST_INFLATION = 3000.0
+# And that variance is in this range, in the amplitude's own unit, so that no product overflows.
+_VARIANCES = (1e-24, 1e12)
+# Two models whose scores are this close might change places.
+_CLOSE = 2e-3
+
 
 class Batch(NamedTuple):
     records: LaneArray  # (tile, row)
     minima: LaneArray  # (candidate × TILES + tile, row); one more candidate is the chosen one
-    counts: LaneArray  # (tile,): valid data in the pixel, negative if it cannot be fitted
+    counts: LaneArray  # (tile,): valid data in the pixel, and at most 0 if it cannot be fitted
     summary: LaneArray  # one tile's rows of the result
     wanted: Integers  # (tile,): the lanes for the next search
 
@@ -70,7 +91,7 @@ def _whole_fit(minimise: Callable[..., None], errors: Callable[..., None]) -> An
         chunk: Chunk,
         pixels: Integers,
         result: Any,
-        memory: Floats,
+        memory: Array,
         integers: Integers,
     ) -> None:
         """Fill the columns `pixels` of `result`, whose rows are those of `solve.Solution`."""
@@ -113,6 +134,16 @@ KERNELS = {
 }
 
 
+def precisions(method: str, tables: Tables) -> tuple[type, ...]:
+    """Those to try, in turn.
+
+    Rounding moves the place where the paper's search stops, and where any search does in the flat
+    valley that three indices make.
+    """
+    is_steady = method == "bounded" and np.count_nonzero(tables.is_free) <= 2
+    return (np.float32, np.float64) if is_steady else (np.float64,)
+
+
 @kernel
 def _observe(
     tables: Tables, choices: Choices, work: Workspace, batch: Batch, chunk: Chunk, pixels: Integers
@@ -125,6 +156,8 @@ def _observe(
         load_tile(fixed, chunk.fixed, own)
         count = count_data(work.weight, size.rows)
         usable, read = count >= choices.least_data, 0
+        if is_single(work.data[0]):
+            usable = usable & (count >= size.rows) & (data_power(size, work) < _BRIGHTEST**2)
         for i in range(size.indices):
             value = splat(np.nan)
             if len(chunk.fixed) == size.indices or not tables.is_free[i]:
@@ -179,6 +212,9 @@ def _choose(tables: Tables, choices: Choices, batch: Batch) -> None:
             minimum = view(batch.minima, (candidate * TILES + tile, 0))
             score = minimum[tail + OBJECTIVE] + choices.penalties[candidate]
             wins = ~(score > least)
+            if is_single(score):
+                is_close = (abs(score - least) > 0.0) & (abs(score - least) < _CLOSE)
+                batch.counts[tile] = where(is_close, 0.0, batch.counts[tile])
             least = where(wins, score, least)
             for row in range(tail + ITERATIONS):
                 chosen[row] = where(wins, minimum[row], chosen[row])
@@ -255,10 +291,24 @@ def _summarise(tables: Tables, choices: Choices, work: Workspace, batch: Batch, 
         tail = view(batch.minima, (candidate * TILES + tile, size.tail))
         iterations = where(tail[ITERATIONS] > iterations, tail[ITERATIONS], iterations)
         converged *= tail[CONVERGED]
+    if is_single(statistics[0]):
+        is_sure = (converged > 0.0) & (statistics[0] > _LEAST_CHI2)
+        fitted = fitted & is_sure & _is_well_conditioned(tables, work)
     flags = _bound_flags(tables, out) + where(converged > 0.0, 0.0, _NOT_CONVERGED)
     missing = where(abs(batch.counts[tile]) < size.rows, _MISSING, 0.0)
     statistics[2] = where(fitted, iterations, 0.0)
     statistics[3] = where(fitted, flags, _NOT_FITTED) + missing
+
+
+@inlined
+def _is_well_conditioned(tables: Tables, work: Workspace) -> Any:
+    holds = splat(0.0) >= 0.0
+    for k in range(sizes_of(tables).amplitudes):
+        alone = SINGULAR / work.amplitudes.floor[k]
+        is_in_range = (alone > _VARIANCES[0]) & (alone < _VARIANCES[1])
+        is_absent = work.included[k >> (tables.stokes_count - 1)] < 1.0
+        holds = holds & (is_absent | is_in_range & (work.variance[k] < _MOST_INFLATION * alone))
+    return holds
 
 
 @inlined

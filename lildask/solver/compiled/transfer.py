@@ -93,6 +93,15 @@ def count_data(weight: LaneArray, rows: int) -> Any:
     return count
 
 
+@inlined
+def data_power(size: Sizes, work: Workspace) -> Any:
+    """The sum of the data's squares, in units of the noise."""
+    power = splat(0.0)
+    for row in range(size.rows):
+        power += work.data[row] * work.data[row]
+    return power
+
+
 class Queue(NamedTuple):
     """The pixels of one search, and where their minima go."""
 

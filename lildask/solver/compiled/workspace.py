@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lildask._typing import Floats
+from lildask._typing import Array
 from lildask.solver.compiled.lanes import ALIGNMENT, LANES, inlined, kernel, lane_array, view
 from lildask.solver.tables import Tables
 
@@ -82,24 +82,24 @@ def sizes_in_python(tables: Tables) -> Sizes:
 sizes_of = inlined(sizes_in_python)
 
 
-def allocate(tables: Tables, rest: int) -> Floats:
-    """Zeroed memory for a `Workspace`, with `rest` more `Lanes` at its end."""
+def allocate(tables: Tables, rest: int, precision: type = np.float64) -> Array:
+    """Zeroed memory for a `Workspace` of this `precision`, with `rest` more `Lanes` at its end."""
     size = sizes_in_python(tables)
     side = size.columns + size.indices + 8
     # An upper bound on what `carve` takes.
     count = size.record + len(tables.recipe) + side * (size.rows + 5 * side) + size.minimum + rest
-    memory = np.zeros(count * LANES + ALIGNMENT // 8)
-    return memory[-memory.ctypes.data % ALIGNMENT // 8 :]
+    memory: Array = np.zeros(count * LANES + ALIGNMENT, precision)
+    return memory[-memory.ctypes.data % ALIGNMENT // memory.itemsize :]
 
 
 @kernel
-def _cut(memory: Floats, taken: int, count: int, stride: int) -> tuple[LaneArray, int]:
+def _cut(memory: Array, taken: int, count: int, stride: int) -> tuple[LaneArray, int]:
     """The next `count` × `stride` `Lanes`, and how many are then taken."""
     return view(lane_array(memory, stride), taken), taken + count * stride
 
 
 @kernel
-def _cut_box(memory: Floats, taken: int, size: int) -> tuple[Box, int]:
+def _cut_box(memory: Array, taken: int, size: int) -> tuple[Box, int]:
     tableau, taken = _cut(memory, taken, size, size)
     rows, taken = _cut(memory, taken, 6, size)
     box = Box(
@@ -115,7 +115,7 @@ def _cut_box(memory: Floats, taken: int, size: int) -> tuple[Box, int]:
 
 
 @kernel
-def carve(tables: Tables, memory: Floats) -> Workspace:
+def carve(tables: Tables, memory: Array) -> Workspace:
     """Lay a workspace, tightly packed to stay in the first cache, over what `allocate` gave."""
     size = sizes_of(tables)
     record, taken = _cut(memory, 0, size.record, 1)
