@@ -284,6 +284,27 @@ def y_map(options):
         )
 
 
+def y_flux(options, count=32):
+    """What stacked clusters keep, with their noise, over many skies like that of `y_map`."""
+    nside, kept, pulls = 64, [], []
+    beam = 2 * beamed_skies.output_beam(nside)
+    for seed in range(options.seed, options.seed + count):
+        sky = beamed_skies.cluster_sky(nside, nside**2 // 32, seed=seed)
+        fit = beamed_skies.multiscale(sky, model="sz", fwhm=f"{beam}arcmin")
+        truth, clean = (
+            beamed_skies.at_beam(sky["true_sz"], beam),
+            beamed_skies.own_clean(sky).values,
+        )
+        error = fit["sz"].values - truth
+        error -= beamed_skies.dipole_of(error, clean)
+        groups = beamed_skies.clusters_by_flux(sky, clean)
+        kept.append([1 + error[own].sum() / truth[own].sum() for own in groups])
+        pulls.append((error / fit["sz_sigma"].values)[np.concatenate(groups)])
+    means, errors = np.mean(kept, axis=0), np.std(kept, axis=0, ddof=1) / count**0.5
+    print(f"  faint, middling and bright clusters keep {means.round(3)} ± {errors.round(3)}")
+    print(f"  width at the clusters: {np.concatenate(pulls).std():.2f}")
+
+
 def polarized(options, draws=12):
     """LiteBIRD on d1s1: the errors of Q and U with unequal beams, and the false r with none."""
     maps, cmb, mask = beamed_skies.polarized_sky(options.data, options.seed)
@@ -319,7 +340,7 @@ def false_r(maps, mask, lmax=128):
 
 
 def main():
-    every = own, pysm, broken, deep, sources, real, real_targets, y_map, polarized
+    every = own, pysm, broken, deep, sources, real, real_targets, y_map, y_flux, polarized
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(prog="python -m benchmarks.multiscale", description=__doc__)
     parser.add_argument("data", type=Path)

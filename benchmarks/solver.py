@@ -18,6 +18,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 import lildask
+from lildask.flags import Flag
 from lildask.solver.compiled import pixels
 from tests.support.skies import lil_pixel
 
@@ -256,7 +257,8 @@ def precision(work, nside):
     yield "double precision alone, over the default", spread(times[2] / times[1], 2)
     found = lildask.fit(maps).compute()
     single, exact = (in_one(k, lambda own: lildask.fit(own).compute()) for k in ("f4", "f8"))
-    yield "pixels that single precision fits", f"{np.isfinite(single['chi2'].values).mean():.1%}"
+    left = single["flags"].values & Flag.NOT_FITTED > 0
+    yield "pixels that single precision fits", f"{1 - left.mean():.1%}"
     names = [name for name in exact if f"{name}_sigma" in exact]
     moved = np.nanmax([abs(found[n] - exact[n]) / exact[f"{n}_sigma"] for n in names], axis=0)
     yield "99.9% of pixels move by under", f"{np.quantile(moved, 0.999):.1g}σ"

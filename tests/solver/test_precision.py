@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import lildask
+from lildask.flags import Flag
 from tests.support import skies
 from tests.support.skies import in_precision
 
@@ -18,7 +19,7 @@ def assert_as_in_double(maps, **settings):
         sigma = double[f"{name}_sigma"]
         np.testing.assert_allclose(fit[f"{name}_sigma"], sigma, rtol=0.01, err_msg=name)
         assert not (abs(fit[name] - double[name]) > 0.01 * sigma).any(), name
-    return np.isfinite(in_precision(np.float32, maps, **settings)["chi2"].values)
+    return in_precision(np.float32, maps, **settings)["flags"].values & Flag.NOT_FITTED == 0
 
 
 @pytest.mark.parametrize(
@@ -46,4 +47,6 @@ def test_a_sky_in_numbers_that_would_overflow_is_fitted_all_the_same(scale):
     squared = {
         name: sky[name].copy(data=sky[name] * scale**2) for name in ("variance", "qu_covariance")
     }
-    assert_as_in_double(sky.assign(squared, signal=sky["signal"].copy(data=sky["signal"] * scale)))
+    assert_as_in_double(
+        sky.assign(signal=sky["signal"].copy(data=sky["signal"] * scale), **squared)
+    )

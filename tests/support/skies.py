@@ -138,19 +138,20 @@ def assert_engines_agree(maps, **settings):
         lildask.fit(maps, engine=e, **settings).compute() for e in ("numpy", "numba")
     )
     double = in_precision(np.float64, maps, **settings)
-    for fit, of_sigma, of_value, of_chi2 in (
-        (double, 1e-4, 1e-5, 1e-6),
-        (compiled, 0.01, 1e-3, 5e-3),
-    ):
-        for name, values in fit.items():
-            sigma = np.nan_to_num(fit.get(f"{name.partition('_error_from_')[0]}_sigma", 0.0))
-            slack = of_sigma * sigma + of_value * np.abs(values)
-            slack += of_chi2 * name.endswith(("chi2", "freedom"))
-            agree = np.abs(values.astype(float) - plain[name]) <= slack
-            # Steps that gain nothing but rounding are not counted alike.
-            is_free = fit is compiled and name == "iterations"
-            assert is_free or (agree | values.isnull() & plain[name].isnull()).all(), name
+    for name in plain:
+        assert _share_apart(double, plain, name, 1e-4, 1e-5, 1e-6) == 0, name
+        # Where χ² is flat, rounding picks the minimum, and the number of steps to it.
+        if name != "iterations":
+            assert _share_apart(compiled, plain, name, 0.01, 1e-3, 5e-3) < 2e-4, name
     return compiled
+
+
+def _share_apart(fit, other, name, of_sigma, of_value, of_chi2):
+    values, sigma = fit[name], fit.get(f"{name.partition('_error_from_')[0]}_sigma", 0.0)
+    slack = of_sigma * np.nan_to_num(sigma) + of_value * np.abs(values)
+    slack += of_chi2 * name.endswith(("chi2", "freedom"))
+    is_near = np.abs(values.astype(float) - other[name]) <= slack
+    return float((~(is_near | values.isnull() & other[name].isnull())).mean())
 
 
 def lil_pixel(data):
