@@ -284,25 +284,25 @@ def y_map(options):
         )
 
 
-def y_flux(options, count=32):
-    """What stacked clusters keep, with their noise, over many skies like that of `y_map`."""
-    nside, kept, pulls = 64, [], []
-    beam = 2 * beamed_skies.output_beam(nside)
-    for seed in range(options.seed, options.seed + count):
-        sky = beamed_skies.cluster_sky(nside, nside**2 // 32, seed=seed)
-        fit = beamed_skies.multiscale(sky, model="sz", fwhm=f"{beam}arcmin")
-        truth, clean = (
-            beamed_skies.at_beam(sky["true_sz"], beam),
-            beamed_skies.own_clean(sky).values,
+def y_flux(options):
+    """What stacked clusters add to y, on skies like that of `y_map`, over what they should.
+
+    Each sky is fitted with its clusters and without, so that its noise cancels in the stack.
+    """
+    for nside in (64, 128, 256):
+        settings = {"model": "sz", "fwhm": f"{2 * beamed_skies.output_beam(nside)}arcmin"}
+        sky, bare = (
+            beamed_skies.cluster_sky(nside, n, seed=options.seed) for n in (nside**2 // 32, 0)
         )
-        error = fit["sz"].values - truth
-        error -= beamed_skies.dipole_of(error, clean)
-        groups = beamed_skies.clusters_by_flux(sky, clean)
-        kept.append([1 + error[own].sum() / truth[own].sum() for own in groups])
-        pulls.append((error / fit["sz_sigma"].values)[np.concatenate(groups)])
-    means, errors = np.mean(kept, axis=0), np.std(kept, axis=0, ddof=1) / count**0.5
-    print(f"  faint, middling and bright clusters keep {means.round(3)} ± {errors.round(3)}")
-    print(f"  width at the clusters: {np.concatenate(pulls).std():.2f}")
+        fit, without = (beamed_skies.multiscale(own, **settings) for own in (sky, bare))
+        truth = beamed_skies.at_beam(sky["true_sz"], fit["sz"].attrs["fwhm_arcmin"])
+        clean = beamed_skies.own_clean(sky).values
+        errors = fit["sz"].values - truth, (fit["sz"] - without["sz"]).values - truth
+        error, lost = (own - beamed_skies.dipole_of(own, clean) for own in errors)
+        groups, pulls = beamed_skies.clusters_by_flux(sky, clean), error / fit["sz_sigma"].values
+        kept = ", ".join(f"{1 + lost[own].sum() / truth[own].sum():.3f}" for own in groups)
+        widths = f"{pulls[clean].std():.2f}, and {pulls[np.concatenate(groups)].std():.2f} at them"
+        print(f"  nside {nside}: faint, middling and bright clusters keep {kept}; width {widths}")
 
 
 def polarized(options, draws=12):

@@ -113,7 +113,8 @@ def test_the_multiscale_fit_passes_the_cmb_and_takes_out_the_galaxy():
     compare = {"pixels": {"model": FIXED}, "multiscale": {"method": "multiscale"}}
     options = {"realizations": 1, "noise_simulations": 10, "mask": galaxies.beyond(16), "r": 0.5}
     pixels, multiscale = summarise(forecast(maps, compare=compare, **options))
-    assert multiscale.bias == pytest.approx(pixels.bias, abs=0.5 * pixels.sigma)
+    # With so few modes at a node, the weights cancel about 2% of the CMB's power.
+    assert multiscale.bias == pytest.approx(pixels.bias, abs=0.04 * options["r"])
     assert abs(multiscale.foreground_bias) < 0.01
 
 

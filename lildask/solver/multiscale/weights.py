@@ -18,9 +18,9 @@ _STRAY = 0.035
 # A lone channel has no say in the variances: it is doubted by this many times its own power.
 _MUTED = 1e4
 # Q and U have little of what models of intensity lack: free-free, spinning dust and lines.
-_STRAY_POLARIZED = 0.001
+_STRAY_POLARIZED = 0.0003
 # Their data hardly see the part of a slope that looks like the CMB, so its prior must hold.
-_SLOPE_WIDTH_POLARIZED = 1.7
+_SLOPE_WIDTH_POLARIZED = 1.4
 # How much of a slope's or a stray's departure from the usual lasts to the next needlet.
 _MEMORY = 0.7
 # A law is corrected by half of what the strays suggest, if they are measured on this many modes.
