@@ -30,6 +30,9 @@ from lildask.store.location import Location
 from lildask.store.write import whole_job
 
 ROUNDS = 3
+#: The jobs whose stores the others read.
+_KEPT = {"simulate --zarr": "sky", "fit": "fit"}
+_COSTS = {}
 COMMANDS = (
     "simulate --zarr",
     "fit",
@@ -107,20 +110,22 @@ def fresh(path):
     return path
 
 
-def _made(work, nside, job, name):
-    """The store `name` that `job` writes. The run that makes it counts as a measurement."""
-    path = work / f"{name}{nside}.zarr"
-    if not path.exists():
-        measured(work, nside, job, 0, keep=path)
-    return path
+def _kept_store(work, nside, job):
+    return work / f"{_KEPT[job]}{nside}.zarr"
+
+
+def _made(work, nside, job):
+    if not _kept_store(work, nside, job).exists():
+        measured(work, nside, job, 0)
+    return _kept_store(work, nside, job)
 
 
 def simulated(work, nside):
-    return _made(work, nside, "simulate --zarr", "sky")
+    return _made(work, nside, "simulate --zarr")
 
 
 def fitted(work, nside):
-    return _made(work, nside, "fit", "fit")
+    return _made(work, nside, "fit")
 
 
 def median(costs):
@@ -144,11 +149,6 @@ def start_up(work, nside):
     )
     yield "a fit of nside 16, which is all start-up", second
     yield "the first compile adds", f"{first.seconds - second.seconds:.1f} s"
-    cold = {"NUMBA_CACHE_DIR": str(fresh(work / "numba"))}
-    yield (
-        "lildask demo, compile included",
-        run("lildask", "demo", "--out", fresh(work / "demo"), environment=cold),
-    )
 
 
 def graph(work, nside):
@@ -233,17 +233,14 @@ def _arguments(work, nside, job):
     return others.get(job) or ("lildask", *table[job])
 
 
-_COSTS = {}
-
-
-def measured(work, nside, job, repeat, keep=None):
+def measured(work, nside, job, repeat):
     """The cost of a job, which the parts share. Each `repeat` is another run."""
     if (nside, job, repeat) not in _COSTS:
         arguments = _arguments(work, nside, job)
         fresh(work / "out").mkdir()
         _COSTS[nside, job, repeat] = run(*arguments, cores=1 if job == "one core" else None)
-        if keep:
-            (work / "out").rename(keep)
+        if job in _KEPT and not _kept_store(work, nside, job).exists():
+            (work / "out").rename(_kept_store(work, nside, job))
         fresh(work / "out")
     return _COSTS[nside, job, repeat]
 

@@ -23,7 +23,7 @@ from lildask.solver.compiled import pixels
 from tests.support.skies import lil_pixel
 
 NSIDE = 512
-ROUNDS = 11
+ROUNDS = 7
 RELEASE = "d1f1b22"
 CHECKOUT = Path(__file__).parent.parent
 # Each version runs in a process of its own, and fits the same arrays once for each line it reads.
@@ -44,12 +44,12 @@ def sky(nside=NSIDE, stokes="I"):
     return maps[[name for name in maps.data_vars if not name.startswith("true_")]].compute()
 
 
-def fit_time(maps, threads=1, gather=True, **settings):
-    """Seconds a pixel, from the call of `fit` to numpy arrays, or to chunks in memory."""
+def fit_time(maps, threads=1, **settings):
+    """Seconds a pixel, from the call of `fit` to numpy arrays."""
     scheduler = "sync" if threads == 1 else "threads"
     start = time.perf_counter()
     fit = lildask.fit(maps, **settings)
-    (fit.compute if gather else fit.persist)(scheduler=scheduler, num_workers=threads)
+    fit.compute(scheduler=scheduler, num_workers=threads)
     return (time.perf_counter() - start) / maps.sizes["pix"]
 
 
@@ -99,16 +99,13 @@ def against_scipy(work, nside):
         {
             "numba": partial(fit_time, sky()),
             "scipy": scipy_time,
-            "persist": partial(fit_time, sky(), gather=False),
-            "numpy": partial(fit_time, sky(NSIDE // 4), engine="numpy"),
+            "numpy": partial(fit_time, sky(NSIDE // 8), engine="numpy"),
         }
     )
     yield "scipy loop", f"{statistics.median(times['scipy']) * 1e6:,.0f} µs a pixel"
     for engine in ("numba", "numpy"):
         yield f"default fit, {engine} engine", microseconds(times[engine])
         yield "  times faster than scipy", spread(times["scipy"] / times[engine])
-    yield "numba engine, with .persist() for .compute()", microseconds(times["persist"])
-    yield "  times faster than scipy", spread(times["scipy"] / times["persist"])
 
 
 def against_release(work, nside):
@@ -194,7 +191,7 @@ def modes(work, nside):
     timers["method paper, numpy engine"] = partial(
         fit_time, sky(small // 4), method="paper", engine="numpy"
     )
-    times = take_turns(timers, rounds=5)
+    times = take_turns(timers, rounds=3)
     for name, own in times.items():
         yield name, microseconds(own)
     yield "instructions in the search that are on vectors", _vector_share()

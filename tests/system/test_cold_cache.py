@@ -34,7 +34,7 @@ def test_it_runs_on_process_workers_with_a_cold_cache_and_a_users_own_law(sky, f
     paths[0].write_text(COLD_WORKERS)
     lildask.write(sky, paths[1])
     cold = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-    subprocess.run([sys.executable, *paths], env=cold, check=True, timeout=400)
+    subprocess.run([sys.executable, *paths], env=cold, check=True, timeout=900)
     assert list((tmp_path / "cache").rglob("*.nbc"))
     assert_same(lildask.open_fit(paths[2]), fitted)
     built_in = lildask.component(

@@ -47,7 +47,7 @@ def test_the_demo_runs_from_a_wheel_and_compiles_only_once(tmp_path):
 @pytest.mark.skipif(
     not (ROOT / ".git").exists() or not shutil.which("git"), reason="needs a git checkout"
 )
-def test_the_demo_runs_from_a_git_url_with_nowhere_to_keep_a_cache(tmp_path):
+def test_a_fit_runs_from_a_git_url_with_nowhere_to_keep_a_cache(tmp_path):
     environment = install(f"git+{ROOT.as_uri()}", tmp_path / "site")
     # Files where folders should be: even root cannot write a cache there.
     folder = tmp_path / "site" / "lildask" / "__pycache__"
@@ -58,5 +58,7 @@ def test_the_demo_runs_from_a_git_url_with_nowhere_to_keep_a_cache(tmp_path):
         "NUMBA_CACHE_DIR": "",
         "MPLCONFIGDIR": str(tmp_path),
     }
-    assert "Report: " in run("demo", cwd=tmp_path, environment=environment)
+    for words in ("simulate --nside 4 --zarr sky", "fit sky --method paper --zarr fit --cores 1"):
+        output = run(*words.split(), cwd=tmp_path, environment=environment)
+    assert "Compiling the solver" in output
     assert not list(tmp_path.rglob("*.nbc"))
