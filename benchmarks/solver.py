@@ -268,7 +268,9 @@ def many_channels(work, nside):
 
     def spectrometer(count):
         frequencies = np.geomspace(30, 353, count)
-        bands = [lildask.Band.at_frequency(f"{f:.1f}", f, fwhm=30) for f in frequencies]
+        bands = [
+            lildask.Band.at_frequency(f"{f:.1f}", f, fwhm=30, bandwidth=f / 5) for f in frequencies
+        ]
         return lildask.simulate(16, bands=bands, sigma=3e-5).compute()
 
     def report_seconds(count):
