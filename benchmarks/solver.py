@@ -12,15 +12,14 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from functools import cache, partial
 from pathlib import Path
-from unittest import mock
+from timeit import timeit
 
 import numpy as np
 from scipy.optimize import least_squares
 
 import lildask
 from lildask.flags import Flag
-from lildask.solver.compiled import pixels
-from tests.support.skies import lil_pixel
+from tests.support.skies import in_precision, lil_pixel
 
 NSIDE = 512
 ROUNDS = 7
@@ -201,7 +200,7 @@ def _vector_share():
     """Of the floating-point arithmetic in the machine code of the search."""
     from numba import njit
 
-    from lildask.solver.compiled import cache
+    from lildask.solver.compiled import cache, pixels
 
     cached = cache.entry_point(pixels.KERNELS["bounded"])
     fresh = njit(cached.py_func)  # code from the cache cannot be inspected
@@ -246,14 +245,14 @@ def precision(work, nside):
     """The default fit, which tries single precision first, against one in double alone."""
     maps = sky(NSIDE // 2)
 
-    def in_one(kind, job):
-        with mock.patch.object(pixels, "precisions", return_value=(kind,)):
-            return job(maps)
-
-    times = take_turns({1: partial(fit_time, maps), 2: partial(in_one, np.float64, fit_time)})
-    yield "double precision alone, over the default", spread(times[2] / times[1], 2)
+    timers = {
+        "default": partial(timeit, lambda: lildask.fit(maps).compute(scheduler="sync"), number=1),
+        "double": partial(timeit, partial(in_precision, np.float64, maps), number=1),
+    }
+    times = take_turns(timers)
+    yield "double precision alone, over the default", spread(times["double"] / times["default"], 2)
     found = lildask.fit(maps).compute()
-    single, exact = (in_one(k, lambda own: lildask.fit(own).compute()) for k in ("f4", "f8"))
+    single, exact = (in_precision(kind, maps) for kind in (np.float32, np.float64))
     left = single["flags"].values & Flag.NOT_FITTED > 0
     yield "pixels that single precision fits", f"{1 - left.mean():.1%}"
     names = [name for name in exact if f"{name}_sigma" in exact]

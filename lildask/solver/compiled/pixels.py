@@ -2,7 +2,7 @@
 
 Pixels go through in batches that stay in the second cache.
 
-Single precision is twice as fast, and enough for most pixels. It leaves unfitted each pixel in
+Single precision is faster, and enough for most pixels. It leaves unfitted each pixel in
 which its rounding could show, judged by that pixel alone, so that chunking changes nothing.
 """
 
